@@ -1,0 +1,1 @@
+"""Learned priors of human pose and motion in JAX."""

@@ -1,0 +1,1 @@
+"""Skeletons, motions, kinematics, contacts, retargeting and body models."""

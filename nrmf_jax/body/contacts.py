@@ -1,0 +1,28 @@
+"""Contact between a human and a level floor, by HuMoR's definition: slow and low."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from nrmf_jax.body import human
+
+JOINTS = human.indices("knee", "ankle", "foot", "wrist")
+HEIGHTS = np.where(np.isin(JOINTS, human.TOES), 0.04, 0.08).astype(np.float32)
+SPEED = 0.6
+
+
+def label_contacts(
+    joints: Float[ArrayLike, "*batch frames 22 3"], fps: float, *, floor: Float[ArrayLike, ""] = 0.0
+) -> Bool[Array, "*batch frames 8"]:
+    """Which of `JOINTS` touch the floor: slower than `SPEED` m/s and lower than `HEIGHTS` metres."""
+    points = jnp.asarray(joints)[..., JOINTS, :]
+    moved = jnp.gradient(points, axis=-3) if points.shape[-3] > 1 else jnp.zeros_like(points)
+    height = points[..., 1] - floor
+    return (jnp.linalg.norm(jnp.asarray(moved), axis=-1) * fps < SPEED) & (
+        height < jnp.broadcast_to(HEIGHTS, height.shape)
+    )
+
+
+def estimate_floor(joints: Float[ArrayLike, "frames 22 3"]) -> Float[Array, ""]:
+    """The height of a level floor: 1 cm under where the lower toe often is. NaN frames are left out."""
+    return jnp.nanpercentile(jnp.asarray(joints)[:, human.TOES, 1].min(-1), 15) - 0.01

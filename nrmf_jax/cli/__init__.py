@@ -1,0 +1,61 @@
+"""The `nrmf` command. Each subcommand is a module with a `main` whose signature and docstring are its help.
+
+Command modules import JAX only inside `main`, so that `--help` is instant.
+"""
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from nrmf_jax.errors import InputError
+
+COMMANDS = {
+    "demo": "Damage a motion, repair it and draw the result. Needs no download.",
+    "fit": "Fit clean motion to noisy or incomplete observations.",
+    "clean": "Remove jitter, pops and foot skate from rotation data.",
+    "score": "Rate how plausible each frame is.",
+    "convert": "Convert between motion formats.",
+    "view": "Show motions as a web page, contact sheet or GIF.",
+    "prepare": "Turn folders of takes into a training corpus.",
+    "train": "Train a prior on a corpus.",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one subcommand and return the exit status."""
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help"):
+        rows = "".join(f"  {name:10} {summary}\n" for name, summary in COMMANDS.items())
+        print(f"usage: nrmf COMMAND [OPTIONS]\n\n{rows}\nSee `nrmf COMMAND --help`.")
+        return 0
+    if command == "--version":
+        print(importlib.import_module("importlib.metadata").version("nrmf-jax"))
+        return 0
+    if command not in COMMANDS:
+        print(f"nrmf: no command {command!r}; choose from {', '.join(COMMANDS)}", file=sys.stderr)
+        return 2
+
+    import tyro
+
+    _cache_compiled_programs()
+    try:
+        return tyro.cli(importlib.import_module(f"{__name__}.{command}").main, prog=f"nrmf {command}", args=rest) or 0
+    except InputError as error:
+        report(error)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+
+
+def report(error: InputError) -> None:
+    """Print an error as one line."""
+    print("nrmf: error:", *str(error).split(), file=sys.stderr)
+
+
+def _cache_compiled_programs() -> None:
+    """Turn on JAX's persistent cache, unless the user has configured it."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nrmf-jax"
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")

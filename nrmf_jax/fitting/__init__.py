@@ -1,0 +1,1 @@
+"""Fitting motion to observations."""

@@ -1,0 +1,1 @@
+"""Transforms for optax on pytrees that mix rotations and vectors."""

@@ -1,0 +1,1 @@
+"""The networks, the `Prior` that holds them, projection and integration."""

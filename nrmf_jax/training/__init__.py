@@ -1,0 +1,1 @@
+"""From a corpus of motion to a prior."""

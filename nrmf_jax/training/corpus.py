@@ -1,0 +1,104 @@
+"""A prepared corpus: takes on one skeleton at one frame rate, end to end in memory-mapped arrays."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from nrmf_jax.body import contacts, human
+from nrmf_jax.body.motion import Motion
+from nrmf_jax.body.skeleton import Skeleton
+from nrmf_jax.errors import InputError
+from nrmf_jax.io.atomic import atomic_path
+
+FORMAT, VERSION = "nrmf-corpus", 1
+_ARRAYS = ("rotations", "translation", "contacts", "offsets", "lengths")
+
+
+@dataclasses.dataclass(frozen=True)
+class Corpus:
+    """Takes in metres with Y up and the floor at 0. Only human takes have contacts."""
+
+    skeleton: Skeleton
+    fps: float
+    takes: tuple[str, ...]
+    rotations: Float[np.ndarray, "frames joints 4"]
+    translation: Float[np.ndarray, "frames 3"]
+    contacts: Bool[np.ndarray, "frames contacts"]
+    offsets: Float[np.ndarray, "takes joints 3"]
+    lengths: Int[np.ndarray, " takes"]
+
+    @property
+    def starts(self) -> Int[np.ndarray, " takes"]:
+        """Each take's first frame."""
+        return np.cumsum(self.lengths) - self.lengths
+
+    def motion(self, take: int) -> Motion:
+        """One take, on its own proportions."""
+        frames = slice(self.starts[take], self.starts[take] + self.lengths[take])
+        skeleton = self.skeleton.with_offsets(self.offsets[take])
+        return Motion(skeleton, self.rotations[frames], self.translation[frames], self.fps)
+
+
+def build_corpus(takes: Mapping[str, Motion]) -> Corpus:
+    """Join named takes that share a tree and a frame rate, and label their contacts."""
+    motions = list(takes.values())
+    first = motions[0]
+    offsets = np.stack([motion.skeleton.offsets for motion in motions], dtype=np.float32)
+    rotations = np.concatenate([motion.rotations for motion in motions], dtype=np.float32)
+    translation = np.concatenate([motion.translation for motion in motions], dtype=np.float32)
+    lengths = np.array([motion.frames for motion in motions])
+    touching = np.zeros((len(rotations), 0), bool)
+    if human.is_human(first.skeleton):
+        touching = np.concatenate([_contacts(motion) for motion in motions])
+    skeleton = first.skeleton.with_offsets(np.median(offsets, 0))
+    return Corpus(skeleton, first.fps, tuple(takes), rotations, translation, touching, offsets, lengths)
+
+
+def _contacts(motion: Motion) -> Bool[np.ndarray, "frames contacts"]:
+    # Padded to a power of two, so that takes of many lengths share a few compiled programs.
+    frames = np.minimum(np.arange(1 << max(motion.frames.bit_length(), 9)), motion.frames - 1)
+    rotations, translation = np.asarray(motion.rotations)[frames], np.asarray(motion.translation)[frames]
+    joints = Motion(motion.skeleton, rotations, translation, motion.fps).joints()
+    return np.asarray(contacts.label_contacts(joints, motion.fps))[: motion.frames]
+
+
+def save_corpus(corpus: Corpus, folder: str | os.PathLike[str]) -> None:
+    """Write a corpus to a new or empty folder."""
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "fps": corpus.fps,
+        "names": corpus.skeleton.names,
+        "parents": corpus.skeleton.parents,
+        "takes": corpus.takes,
+    }
+    with atomic_path(folder) as scratch:
+        scratch.mkdir()
+        (scratch / "corpus.json").write_text(json.dumps(header, indent=1))
+        for name in _ARRAYS:
+            np.save(scratch / f"{name}.npy", getattr(corpus, name))
+
+
+def load_corpus(folder: str | os.PathLike[str]) -> Corpus:
+    """Open a corpus without reading its frames into memory."""
+    folder = Path(folder)
+    try:
+        header = json.loads((folder / "corpus.json").read_bytes())
+        if header["format"] != FORMAT or header["version"] > VERSION:
+            raise InputError(f"{folder}: a corpus of a newer or unknown format; upgrade nrmf-jax")
+        arrays = {name: np.load(folder / f"{name}.npy", mmap_mode="r") for name in _ARRAYS}
+        skeleton = Skeleton(tuple(header["names"]), tuple(header["parents"]), np.median(arrays["offsets"], 0))
+        corpus = Corpus(skeleton, header["fps"], tuple(header["takes"]), **arrays)
+        frames, joints = int(corpus.lengths.sum()), len(skeleton.names)
+        if corpus.rotations.shape != (frames, joints, 4) or corpus.translation.shape != (frames, 3):
+            raise ValueError("its arrays disagree in size")
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, EOFError) as error:
+        raise InputError(f"{folder}: not a readable corpus ({error}); make one with `nrmf prepare`") from error
+    return corpus

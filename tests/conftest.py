@@ -1,0 +1,26 @@
+import os
+import tarfile
+from pathlib import Path
+
+import pytest
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def real_data(tmp_path_factory):
+    """`real_data("formats")` is a folder that holds that archive's contents. Skips where there is no data."""
+    unpacked = os.environ.get("NRMF_DATA")
+    folder = Path(unpacked) if unpacked else tmp_path_factory.mktemp("data")
+
+    def get(name):
+        target = folder / name.replace("-", "/")
+        if not target.exists():
+            archive = SHARED / "data" / f"{name}.tar.xz"
+            if not archive.exists():
+                pytest.skip(f"needs real motion capture ({name}), which is not distributed with the project")
+            with tarfile.open(archive) as tar:
+                tar.extractall(folder, filter="data")
+        return target
+
+    return get
