@@ -1,0 +1,88 @@
+"""A take on its own rig, as a file holds it: any joints, units and axes."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from jaxtyping import Float
+
+from nrmf_jax.body import quaternions as quat
+from nrmf_jax.body.motion import Motion
+
+Tracks = dict[int, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Animation:
+    """A rig and its motion. NaN marks what is missing.
+
+    Attributes:
+      names: One per joint.
+      parents: Each joint's parent, which comes before it; -1 for a root.
+      offsets: Each joint's position in its parent's frame.
+      tips: Where the bones of some joints end, in those joints' frames.
+      rotations: Parent-relative `wxyz` quaternions.
+      positions: For the joints that translate, what stands in for the offset in each frame.
+      fps: Frames per second.
+    """
+
+    names: tuple[str, ...]
+    parents: tuple[int, ...]
+    offsets: Float[np.ndarray, "joints 3"]
+    tips: Mapping[int, Float[np.ndarray, "3"]]
+    rotations: Float[np.ndarray, "frames joints 4"]
+    positions: Mapping[int, Float[np.ndarray, "frames 3"]]
+    fps: float
+
+    @classmethod
+    def from_motion(cls, motion: Motion, *, metres_per_unit: float = 1.0) -> "Animation":
+        """A motion as a rig with only its skeleton's joints."""
+        offsets = np.array(motion.skeleton.offsets, float) / metres_per_unit
+        offsets[0] = 0
+        path = np.asarray(motion.translation, float) / metres_per_unit
+        rotations = quat.unit(np.asarray(motion.rotations, float))
+        return cls(motion.skeleton.names, motion.skeleton.parents, offsets, {}, rotations, {0: path}, motion.fps)
+
+    def filled(self) -> "Animation":
+        """With what is missing interpolated."""
+        positions = {joint: quat.fill_vectors(path, self.offsets[joint]) for joint, path in self.positions.items()}
+        return dataclasses.replace(self, rotations=quat.fill(self.rotations), positions=positions)
+
+    def every(self, step: int) -> "Animation":
+        """One frame in `step`."""
+        positions = {joint: path[::step] for joint, path in self.positions.items()}
+        return dataclasses.replace(self, rotations=self.rotations[::step], positions=positions, fps=self.fps / step)
+
+    def posed(self, rotations: Float[np.ndarray, "joints 4"]) -> "Animation":
+        """One frame in the given pose, with each joint at its usual position."""
+        positions = {joint: np.median(path, 0, keepdims=True) for joint, path in self.positions.items()}
+        return dataclasses.replace(self, rotations=rotations[None], positions=positions)
+
+    def world(self, joints: Iterable[int]) -> tuple[Tracks, Tracks]:
+        """World positions (frames, 3) and rotations (frames, 4) of these joints and their ancestors."""
+        points: Tracks = {}
+        turns: Tracks = {}
+        for joint in sorted({above for joint in joints for above in lineage(self.parents, joint)}):
+            parent, offset = self.parents[joint], self.positions.get(joint, self.offsets[joint])
+            if parent < 0:
+                points[joint] = np.broadcast_to(offset, (len(self.rotations), 3))
+                turns[joint] = self.rotations[:, joint]
+            else:
+                points[joint] = points[parent] + quat.rotate(turns[parent], offset)
+                turns[joint] = quat.multiply(turns[parent], self.rotations[:, joint])
+        return points, turns
+
+
+def lineage(parents: tuple[int, ...], joint: int) -> list[int]:
+    """The joints from the root down to `joint`."""
+    chain = []
+    while joint >= 0:
+        chain.append(joint)
+        joint = parents[joint]
+    return chain[::-1]
+
+
+def joint_positions(motion: Motion) -> Float[np.ndarray, "frames joints 3"]:
+    """`motion.joints()` without compiling anything."""
+    points, _ = Animation.from_motion(motion).world(range(len(motion.skeleton.names)))
+    return np.stack(list(points.values()), 1)

@@ -1,0 +1,106 @@
+"""`nrmf prepare`."""
+
+import collections
+import dataclasses
+import fnmatch
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import tyro
+
+from nrmf_jax.cli import report
+from nrmf_jax.cli._options import DETECT, Rig, find_inputs
+from nrmf_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from nrmf_jax.training.prepare import Prepared
+
+
+def main(
+    inputs: tyro.conf.Positional[list[Path]],
+    *,
+    output: Annotated[Path, tyro.conf.arg(aliases=["-o"])],
+    skeleton: Literal["human", "own"] = "human",
+    rate: Annotated[tyro.conf.UseAppendAction[tuple[str, ...]], tyro.conf.arg(metavar="PATTERN=FPS")] = (),
+    corpus_fps: float = 30.0,
+    rig: Rig = DETECT,
+) -> int:
+    """Turn folders of takes into a training corpus. Glitches are repaired or cut out, and bad files skipped.
+
+    Args:
+      inputs: BVH, AMC, AMASS .npz and .smpl files, or folders of them.
+      output: A new folder for the corpus.
+      skeleton: Retarget to the 22 human joints, or keep the rig's own, which all takes must then share.
+      rate: The true frame rate of takes whose path contains a pattern, as in salsa=60. May be repeated.
+      corpus_fps: The corpus's frame rate.
+    """
+    from nrmf_jax.io.takes import READABLE
+    from nrmf_jax.training.corpus import build_corpus, save_corpus
+    from nrmf_jax.training.prepare import SHORTEST, prepare_take
+
+    if output.exists() and (not output.is_dir() or any(output.iterdir())):
+        raise InputError(f"{output}: already exists; remove it or choose another output")
+    if not 1 <= corpus_fps <= 1000:
+        raise InputError(f"--corpus-fps is {corpus_fps:g}; give a rate from 1 to 1000")
+    files = find_inputs(inputs, READABLE)
+    if len(set(files.values())) < len(files):
+        files = {file: file for file in files}
+    rates = _rates(rate, list(files))
+
+    takes: dict[str, Prepared] = {}
+    rigs: collections.Counter[str] = collections.Counter()
+    tree = None
+    for file, name in files.items():
+        try:
+            options = dataclasses.replace(rig, fps=rates.get(file, rig.fps))
+            take = options.read(file, skeleton=(tree or "own") if skeleton == "own" else None)
+            prepared = prepare_take(take.motion, fps=corpus_fps)
+            if not prepared.pieces:
+                raise InputError(f"{file}: no stretch of over {SHORTEST} s without glitches; skipped")
+        except InputError as error:
+            report(error)
+            continue
+        tree, takes[name.as_posix()] = tree or take.motion.skeleton, prepared
+        rigs[take.description.partition(";")[0]] += 1
+        if faults := _faults(prepared):
+            print(f"{name}: {faults}", flush=True)
+    if not takes:
+        raise InputError("none of the inputs could be used; for a rig that is not human, pass --skeleton own")
+
+    corpus = build_corpus(
+        {
+            name if len(take.pieces) == 1 else f"{name}#{number}": piece
+            for name, take in takes.items()
+            for number, piece in enumerate(take.pieces, 1)
+        }
+    )
+    save_corpus(corpus, output)
+    cuts = [stop - start for take in takes.values() for start, stop in take.cuts]
+    for description, count in rigs.most_common():
+        print(f"{count} x {description}")
+    print(
+        f"{output}: {corpus.lengths.sum() / corpus.fps / 60:.1f} minutes at {corpus.fps:g} fps from {len(takes)} "
+        f"files, {len(files) - len(takes)} skipped; {sum(take.repairs.total() for take in takes.values())} glitches "
+        f"repaired, {len(cuts)} cut out ({sum(cuts):.1f} s), "
+        f"{sum(take.added_pose for take in takes.values())} added first poses dropped"
+    )
+    return int(len(takes) < len(files))
+
+
+def _rates(rules: tuple[str, ...], files: list[Path]) -> dict[Path, float]:
+    rates: dict[Path, float] = {}
+    for rule in rules:
+        pattern, _, fps = rule.rpartition("=")
+        if not pattern or not fps.replace(".", "", 1).isdecimal():
+            raise InputError(f"--rate {rule}: write it as PATTERN=FPS, such as salsa=60")
+        matches = [file for file in files if fnmatch.fnmatchcase(file.as_posix(), f"*{pattern}*")]
+        if not matches:
+            raise InputError(f"--rate {rule}: no input has {pattern!r} in its path; correct the pattern")
+        rates |= dict.fromkeys(matches, float(fps))
+    return rates
+
+
+def _faults(take: "Prepared") -> str:
+    repairs = ", ".join(f"{joint} x{count}" for joint, count in take.repairs.most_common())
+    cuts = ", ".join(f"{start:.2f}-{stop:.2f} s" for start, stop in take.cuts)
+    return "; ".join(f"{verb} {what}" for verb, what in (("repaired", repairs), ("cut", cuts)) if what)

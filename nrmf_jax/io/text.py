@@ -1,0 +1,83 @@
+"""The one place where bytes become text, and text becomes numbers."""
+
+import codecs
+import math
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from nrmf_jax.errors import InputError
+
+MAX_BYTES = 1 << 30
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# How C libraries other than glibc print NaN.
+_NAN = re.compile(r"[-+]?(nan\(\w*\)|1\.#(qnan|snan|ind)0*)", re.IGNORECASE)
+_LARGEST = 1e12
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """A text file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, with its lines ending in "\\n".
+
+    Bytes of a legacy code page are not guessed at: they become surrogates, which "surrogateescape" writes back.
+    """
+    path = Path(path)
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"{path}: larger than the limit of {MAX_BYTES >> 20} MiB for text files; split it")
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES if not path.is_file() else -1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror or error}); check the path") from error
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data[:4].count(0) == 2:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
+    except UnicodeError as error:
+        raise InputError(f"{path}: damaged {encoding.upper()} text; save it again as UTF-8") from error
+    del data
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file; export it as text")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def numbered_lines(text: str, start: int = 0) -> Iterator[tuple[int, str]]:
+    """The lines from character `start` that are not blank, stripped and with their numbers, a block at a time."""
+    number = text.count("\n", 0, start)
+    while start < len(text):
+        stop = text.find("\n", start + (1 << 20))
+        stop = len(text) if stop < 0 else stop
+        for line in text[start:stop].split("\n"):
+            number += 1
+            if line := line.strip():
+                yield number, line
+        start = stop + 1
+
+
+def numbers(words: Sequence[str], *, missing: bool = False) -> list[float]:
+    """Words as numbers, among which NaN may be if `missing`. Raises a `ValueError` that says what is wrong."""
+    try:
+        values = list(map(float, words))
+        if math.hypot(*values) < _LARGEST:
+            return values
+    except ValueError:
+        pass
+    return [_number(word, missing) for word in words]
+
+
+def _number(word: str, missing: bool) -> float:
+    try:
+        value = math.nan if _NAN.fullmatch(word) else float(word.replace("\u2212", "-"))
+    except ValueError:
+        fix = "write decimals with a point, and separate values by spaces" if "," in word else "correct it"
+        raise ValueError(f"{word[:40]!r} is not a number; {fix}") from None
+    if abs(value) >= _LARGEST or (math.isnan(value) and not missing):
+        raise ValueError(f"{word[:40]!r} is not a usable number; correct it")
+    return value

@@ -1,0 +1,75 @@
+"""From takes as they were recorded to pieces fit to train on."""
+
+import collections
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import interpolate, ndimage
+
+from nrmf_jax.body import human
+from nrmf_jax.body import quaternions as quat
+from nrmf_jax.body.motion import Motion
+from nrmf_jax.body.rig import joint_positions
+from nrmf_jax.training import glitches
+
+SHORTEST = 0.5  # Seconds.
+
+
+@dataclasses.dataclass(frozen=True)
+class Prepared:
+    """What became of one take.
+
+    Attributes:
+      pieces: Its stretches without glitches, with the floor at 0.
+      added_pose: Whether it began with a pose that was no part of the motion, now dropped.
+      repairs: The number of bridged glitches, by joint.
+      cuts: The start and end, in seconds, of each stretch left out.
+    """
+
+    pieces: list[Motion]
+    added_pose: bool
+    repairs: collections.Counter[str]
+    cuts: list[tuple[float, float]]
+
+
+def prepare_take(motion: Motion, *, fps: float = 30.0, middle: float = 1.0) -> Prepared:
+    """Repair or cut out the glitches in the `middle` share of a take, and bring it to `fps` and to the floor."""
+    lead_in = glitches.lead_in(motion)
+    margin = int(motion.frames * (1 - middle) / 2 + 1e-6)
+    first = max(margin, lead_in)
+    motion, keep, repairs = glitches.repair(_cut(motion, slice(first, motion.frames - margin)))
+    for run in glitches.runs(keep):
+        keep[run] = run.stop - run.start > max(SHORTEST * motion.fps, 3)
+    pieces = [_resample(_cut(motion, run), fps) for run in glitches.runs(keep)]
+    if pieces:
+        floor = np.array([0, _floor(pieces), 0])
+        pieces = [dataclasses.replace(p, translation=(p.translation - floor).astype(np.float32)) for p in pieces]
+    cuts = [((first + run.start) / motion.fps, (first + run.stop) / motion.fps) for run in glitches.runs(~keep)]
+    return Prepared(pieces, lead_in > 0, repairs, cuts)
+
+
+def _cut(motion: Motion, frames: slice) -> Motion:
+    return dataclasses.replace(motion, rotations=motion.rotations[frames], translation=motion.translation[frames])
+
+
+def _resample(motion: Motion, fps: float) -> Motion:
+    step = motion.fps / fps
+    times = np.arange(int((motion.frames - 1) / step + 1e-3) + 1) * step
+
+    def sample(values: np.ndarray) -> np.ndarray:
+        if step > 1.5:  # Keeps most jitter from aliasing; the odd reflection keeps the velocity at the ends.
+            pad = int(step) + 1
+            padded = np.pad(values, [(pad, pad)] + [(0, 0)] * (values.ndim - 1), "reflect", reflect_type="odd")
+            values = ndimage.gaussian_filter1d(padded, step / 4, axis=0)[pad:-pad]
+        return interpolate.make_interp_spline(np.arange(len(values)), values)(times)
+
+    rotations = quat.unit(sample(quat.continuous(np.asarray(motion.rotations)))).astype(np.float32)
+    return Motion(motion.skeleton, rotations, sample(np.asarray(motion.translation)), fps)
+
+
+def _floor(pieces: Sequence[Motion]) -> float:
+    """As `contacts.estimate_floor`, with every joint for a toe on a skeleton that is not human."""
+    heights = np.concatenate([joint_positions(piece)[..., 1] for piece in pieces])
+    lowest = (heights[:, human.TOES] if human.is_human(pieces[0].skeleton) else heights).min(-1)
+    return float(np.percentile(lowest, 15)) - 0.01
