@@ -14,11 +14,16 @@ from nrmf_jax.errors import InputError
 
 @dataclasses.dataclass(frozen=True)
 class OwnJoints:
-    """The metres in a rig's unit, the turn from its world to Y up, and both in one line."""
+    """The metres in a rig's unit, its up axis, and both in one line."""
 
     scale: float
-    upright: quat.Quaternions
+    up: str
     description: str
+
+    @property
+    def upright(self) -> quat.Quaternions:
+        """Turns the rig's world to Y up."""
+        return axes.to_y_up(self.up)
 
 
 def measure(
@@ -44,7 +49,7 @@ def measure(
         scale = next((size for size in (1.0, 0.01) if reach * size < 5), 0.001)
     up = up or "y"
     description = f"rig of {len(rig.names)} joints kept as it is, units {axes.describe_units(scale)}, {up.upper()} up"
-    return OwnJoints(scale, axes.to_y_up(up), description)
+    return OwnJoints(scale, up, description)
 
 
 def to_motion(rig: Animation, own: OwnJoints) -> Motion:
@@ -64,6 +69,7 @@ def from_motion(rig: Animation, own: OwnJoints, motion: Motion) -> Animation:
     rotations[:, 0] = quat.multiply(back, rotations[:, 0])
     rig = dataclasses.replace(rig.filled(), rotations=rotations)
     moved = quat.rotate(back, np.asarray(motion.translation) - to_motion(rig, own).translation) / own.scale
+    moved[np.linalg.norm(moved, axis=-1) * own.scale < 1e-5] = 0
     path = rig.positions.get(0, rig.offsets[0]) + moved
     return dataclasses.replace(rig, positions={**rig.positions, 0: path})
 

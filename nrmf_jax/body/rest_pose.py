@@ -57,7 +57,7 @@ def t_pose(rig: Animation, parts: dict[str, int], rest: str, upright: quat.Quate
                 bone = np.median(quat.rotate(quat.inverse(turns[start]), points[stop] - points[start]), 0)
                 _turn(pose, rig, start, quat.between(quat.rotate(pose[start], bone), along))
             seen = quat.rotate(quat.inverse(turns[upper]), quat.unit(points[end] - points[lower]))
-            twist = _hinge_twist(quat.rotate(pose[upper], seen), along, bend)
+            twist = _hinge_twist(quat.rotate(pose[upper], seen), along, bend, posed=rest != "motion")
             _turn(pose, rig, upper, twist)
             if rest != "motion":  # A real pose already has its palms and feet right.
                 _turn(pose, rig, end, quat.inverse(twist))
@@ -130,12 +130,16 @@ def _turn(pose: Tracks, rig: Animation, top: int, turn: quat.Quaternions) -> Non
             pose[joint] = quat.multiply(turn, pose[joint])
 
 
-def _hinge_twist(lower: Float[np.ndarray, "frames 3"], along: np.ndarray, bend: np.ndarray) -> quat.Quaternions:
+def _hinge_twist(
+    lower: Float[np.ndarray, "frames 3"], along: np.ndarray, bend: np.ndarray, *, posed: bool
+) -> quat.Quaternions:
     """The turn about `along` after which the lower bone's directions lean towards `bend`."""
     lean = lower - np.outer(lower @ along, along)
     lean = np.mean(lean * np.linalg.norm(lean, axis=-1, keepdims=True), 0)
-    # A limb that stays within about 6 degrees of straight says nothing; 12 degrees are enough.
-    trust = np.clip((np.linalg.norm(lean) - 0.01) / 0.03, 0, 1)
+    # A limb that stays within 6 degrees of straight says nothing; 12 degrees are enough. To overrule a real pose
+    # it takes 25, since limbs also lean sideways and backwards a little.
+    size = float(np.linalg.norm(lean))
+    trust = np.clip(((max(lean @ bend, size - 0.14) if posed else size) - 0.01) / 0.03, 0, 1)
     return quat.exp(along * trust * np.arctan2(np.cross(lean, bend) @ along, lean @ bend))
 
 

@@ -56,7 +56,7 @@ class Binding:
       t_pose: The world rotations of the rig's joints in the T-pose.
       pelvis: The human pelvis as seen from the rig's, in metres.
       scale: Metres per unit of the rig.
-      upright: Turns the rig's world to Y up.
+      up: The up axis of the rig's world.
       description: What was detected, in one line.
     """
 
@@ -65,8 +65,13 @@ class Binding:
     t_pose: Tracks
     pelvis: Float[np.ndarray, "3"]
     scale: float
-    upright: Float[np.ndarray, "4"]
+    up: str
     description: str
+
+    @property
+    def upright(self) -> quat.Quaternions:
+        """Turns the rig's world to Y up."""
+        return axes.to_y_up(self.up)
 
 
 def bind(
@@ -102,7 +107,7 @@ def bind(
         f"rest pose {_REST_WORDS[rest]}"
     )
     skeleton = human.SKELETON.with_offsets((offsets * scale).astype(np.float32))
-    return Binding(skeleton, spans, t_pose, pelvis * scale, scale, upright, description)
+    return Binding(skeleton, spans, t_pose, pelvis * scale, scale, up, description)
 
 
 def retarget(rig: Animation, binding: Binding) -> Motion:

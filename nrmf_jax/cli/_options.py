@@ -10,6 +10,7 @@ import tyro
 from nrmf_jax.errors import InputError
 
 if TYPE_CHECKING:
+    from nrmf_jax.body.model import BodyModel
     from nrmf_jax.body.skeleton import Skeleton
     from nrmf_jax.io.takes import Take
 
@@ -30,13 +31,13 @@ class RigOptions:
     mapping: Path | None = None
     """A JSON file that gives the rig's names for human joints, such as {"left_wrist": "main_g"}."""
 
-    def read(self, path: Path, *, skeleton: "Skeleton | Literal['own'] | None" = None) -> "Take":
+    def read(
+        self, path: Path, *, skeleton: "Skeleton | Literal['own'] | None" = None, body: "BodyModel | None" = None
+    ) -> "Take":
         """`read_take` with these options."""
         from nrmf_jax.io.takes import read_take
 
-        return read_take(
-            path, fps=self.fps, units=self.units, up=self.up, rest=self.rest, mapping=self.mapping, skeleton=skeleton
-        )
+        return read_take(path, **dataclasses.asdict(self), skeleton=skeleton, body=body)
 
 
 Rig = Annotated[RigOptions, tyro.conf.OmitArgPrefixes]

@@ -22,6 +22,8 @@ def main(
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])],
     skeleton: Literal["human", "own"] = "human",
     rate: Annotated[tyro.conf.UseAppendAction[tuple[str, ...]], tyro.conf.arg(metavar="PATTERN=FPS")] = (),
+    split: Literal["train", "val", "test"] | None = None,
+    body: Path | None = None,
     corpus_fps: float = 30.0,
     rig: Rig = DETECT,
 ) -> int:
@@ -32,11 +34,16 @@ def main(
       output: A new folder for the corpus.
       skeleton: Retarget to the 22 human joints, or keep the rig's own, which all takes must then share.
       rate: The true frame rate of takes whose path contains a pattern, as in salsa=60. May be repeated.
+      split: Take this part of an AMASS tree, and the middle 80% of each take, as the papers do.
+      body: Your SMPL, SMPL-H or SMPL-X model file, which gives AMASS's subjects their own proportions.
       corpus_fps: The corpus's frame rate.
     """
+    from nrmf_jax.body import human
+    from nrmf_jax.io.amass import NoMotionError
+    from nrmf_jax.io.body_file import load_body
     from nrmf_jax.io.takes import READABLE
     from nrmf_jax.training.corpus import build_corpus, save_corpus
-    from nrmf_jax.training.prepare import SHORTEST, prepare_take
+    from nrmf_jax.training.prepare import SHORTEST, amass_split, prepare_take
 
     if output.exists() and (not output.is_dir() or any(output.iterdir())):
         raise InputError(f"{output}: already exists; remove it or choose another output")
@@ -45,23 +52,31 @@ def main(
     files = find_inputs(inputs, READABLE)
     if len(set(files.values())) < len(files):
         files = {file: file for file in files}
-    rates = _rates(rate, list(files))
+    rates, model = _rates(rate, list(files)), load_body(body) if body else None
+    if split and not (files := {file: name for file, name in files.items() if amass_split(file) == split}):
+        raise InputError(f"no input is in AMASS's {split} split; give the folder that holds AMASS's datasets")
 
     takes: dict[str, Prepared] = {}
     rigs: collections.Counter[str] = collections.Counter()
-    tree = None
+    tree, failed = None if skeleton == "own" else human.SKELETON, False
     for file, name in files.items():
         try:
             options = dataclasses.replace(rig, fps=rates.get(file, rig.fps))
-            take = options.read(file, skeleton=(tree or "own") if skeleton == "own" else None)
-            prepared = prepare_take(take.motion, fps=corpus_fps)
-            if not prepared.pieces:
-                raise InputError(f"{file}: no stretch of over {SHORTEST} s without glitches; skipped")
+            take = options.read(file, skeleton=tree or "own", body=model)
+        except NoMotionError:
+            print(f"{name}: skipped: holds no motion")
+            continue
         except InputError as error:
             report(error)
+            failed = True
+            continue
+        prepared = prepare_take(take.motion, fps=corpus_fps, middle=0.8 if split else 1.0)
+        if not prepared.pieces:
+            print(f"{name}: skipped: no stretch of over {SHORTEST} s without glitches")
             continue
         tree, takes[name.as_posix()] = tree or take.motion.skeleton, prepared
-        rigs[take.description.partition(";")[0]] += 1
+        kind, _, *notes = take.description.split("; ")
+        rigs["; ".join([kind, *notes])] += 1
         if faults := _faults(prepared):
             print(f"{name}: {faults}", flush=True)
     if not takes:
@@ -84,7 +99,7 @@ def main(
         f"repaired, {len(cuts)} cut out ({sum(cuts):.1f} s), "
         f"{sum(take.added_pose for take in takes.values())} added first poses dropped"
     )
-    return int(len(takes) < len(files))
+    return int(failed)
 
 
 def _rates(rules: tuple[str, ...], files: list[Path]) -> dict[Path, float]:

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from scipy import interpolate, ndimage
@@ -14,6 +15,11 @@ from nrmf_jax.body.rig import joint_positions
 from nrmf_jax.training import glitches
 
 SHORTEST = 0.5  # Seconds.
+# AMASS's folders, as its SMPL-H and SMPL-X releases name them.
+_HELD_OUT = {
+    "val": {"humaneva", "mpi_hdm05", "hdm05", "sfu", "mpi_mosh", "mosh"},
+    "test": {"transitions_mocap", "transitions", "ssm_synced", "ssm"},
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +37,12 @@ class Prepared:
     added_pose: bool
     repairs: collections.Counter[str]
     cuts: list[tuple[float, float]]
+
+
+def amass_split(path: Path) -> str:
+    """Whether the papers put an AMASS file, DATASET/SUBJECT/TAKE, in "train", "val" or "test"."""
+    folders = {name.lower() for name in path.absolute().parts[-3:-1]}
+    return next((split for split, datasets in _HELD_OUT.items() if folders & datasets), "train")
 
 
 def prepare_take(motion: Motion, *, fps: float = 30.0, middle: float = 1.0) -> Prepared:
