@@ -1,0 +1,112 @@
+"""A take in SMPL's parameters, and the conversion between those and a `Motion`."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Float
+
+from nrmf_jax.body import human
+from nrmf_jax.body import quaternions as quat
+from nrmf_jax.body.axes import to_y_up
+from nrmf_jax.body.model import BodyModel
+from nrmf_jax.body.motion import Motion
+from nrmf_jax.body.posing import to_matrices
+from nrmf_jax.body.skeleton import Skeleton
+from nrmf_jax.errors import InputError
+
+LAYOUTS = {24: "smpl", 52: "smplh", 55: "smplx"}
+# About where the models' own pelvis rests, for when no model file is at hand.
+SMPL_PELVIS, SMPLX_PELVIS = (0.0, -0.23, 0.03), (0.0, -0.35, 0.01)
+
+
+class NoMotionError(InputError):
+    """The file holds a body shape and no motion."""
+
+
+@dataclasses.dataclass(frozen=True)
+class SmplTake:
+    """A motion, with all else that its file held. Replace `motion` and write it back to keep the rest.
+
+    Attributes:
+      motion: Y up; its translation is the pelvis position.
+      betas: Shape coefficients.
+      gender: "neutral", "male" or "female".
+      up: The file's up axis.
+      rest_pelvis: The model's pelvis at rest. SMPL's `trans` is the pelvis position less this.
+      other_poses: Rotation vectors of the joints after the motion's: hands and face.
+      extras: The file's other arrays.
+      notes: What the reader assumed or corrected, for the user.
+    """
+
+    motion: Motion
+    betas: Float[np.ndarray, " betas"] = dataclasses.field(default_factory=lambda: np.zeros(16))
+    gender: str = "neutral"
+    up: str = "y"
+    rest_pelvis: Float[np.ndarray, "3"] = dataclasses.field(default_factory=lambda: np.array(SMPL_PELVIS))
+    other_poses: Float[np.ndarray, "frames others 3"] = dataclasses.field(default_factory=lambda: np.zeros((0, 0, 3)))
+    extras: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+
+def up_rotation(up: str) -> Float[np.ndarray, "3 3"]:
+    """The rotation from a frame with this up axis to ours. For "z" it takes (x, y, z) to (x, z, -y)."""
+    return to_matrices(to_y_up(up)).round()
+
+
+def rest_pose(
+    path: str | os.PathLike[str], joints: int, betas: np.ndarray, body: BodyModel | None
+) -> tuple[Skeleton, Float[np.ndarray, "3"]]:
+    """The skeleton and resting pelvis for a file of SMPL's betas, which mean nothing to the open body."""
+    if body is None or body.name == "open":
+        return human.SKELETON, np.array(SMPLX_PELVIS if joints == 55 else SMPL_PELVIS)
+    if not body.fits(human.SKELETON):
+        raise InputError(f"{path}: holds a human, which a {body.name} body cannot play; choose another body")
+    return body.fold(22).skeleton(betas.astype(np.float32)), np.asarray(body.rest_joints(betas)[0])
+
+
+def to_motion(
+    path: str | os.PathLike[str],
+    skeleton: Skeleton,
+    poses: Float[np.ndarray, "frames all 3"],
+    pelvis: Float[np.ndarray, "frames 3"],
+    *,
+    up: str,
+    fps: float,
+) -> Motion:
+    """The Y-up motion of rotation vectors and pelvis positions in a file's frame. What is not finite becomes NaN."""
+    if not 0 < fps < 1e5:
+        raise InputError(f"{path}: a frame rate of {fps} is impossible; give the real one with --fps")
+    poses, pelvis = (np.where(np.abs(part) < 1e9, part, np.nan) for part in (poses[:, : len(skeleton.names)], pelvis))
+    wxyz, translation = quat.exp(poses), pelvis @ up_rotation(up).T
+    wxyz[:, 0] = quat.multiply(to_y_up(up), wxyz[:, 0])
+    return Motion(skeleton, wxyz.astype(np.float32), translation.astype(np.float32), float(fps))
+
+
+def to_parameters(take: SmplTake) -> tuple[Float[np.ndarray, "frames all 3"], Float[np.ndarray, "frames 3"]]:
+    """SMPL's `poses` and `trans` in the take's own frame. A human without hands gets SMPL-H's, held flat."""
+    motion, turn = take.motion, up_rotation(take.up)
+    if motion.rotations.ndim != 3:
+        raise ValueError(f"a file holds one take, not rotations of shape {motion.rotations.shape}; index the batch")
+    wxyz = np.array(motion.rotations, np.float64)
+    wxyz[:, 0] = quat.multiply(quat.inverse(to_y_up(take.up)), wxyz[:, 0])
+    poses = quat.log(wxyz)
+    others = np.zeros((motion.frames, 30 if human.is_human(motion.skeleton) else 0, 3))
+    if take.other_poses.size:
+        others = retime(take.other_poses, motion.frames)
+    return np.concatenate([poses, others], 1), np.asarray(motion.translation, np.float64) @ turn - take.rest_pelvis
+
+
+def passed_through(take: SmplTake) -> dict[str, np.ndarray]:
+    """The take's extras. If the motion was resampled, those with a row for each frame follow it."""
+    before = len(take.other_poses)
+    return {
+        name: retime(array, take.motion.frames) if np.ndim(array) > 1 and len(array) == before > 0 else array
+        for name, array in take.extras.items()
+    }
+
+
+def retime(rows: np.ndarray, frames: int) -> np.ndarray:
+    """The nearest row for each of `frames` instants over the same span."""
+    return rows[np.linspace(0, len(rows) - 1, frames).round().astype(int)]
