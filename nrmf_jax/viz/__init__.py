@@ -1,1 +1,12 @@
-"""Pictures and the viewer."""
+"""Pictures and the viewer.
+
+Each function takes rows by label, Y up and in metres. A `Motion` is drawn as `body` if that fits its skeleton, and as
+sticks if not. An array of joint positions, (frames, joints, 3) with NaN where missing, is drawn as dots, which are
+joined if there are the human preset's 22. Arrays play at `fps`: by default the first motion's rate, or else 30.
+`betas` gives the shape of a row by its label.
+"""
+
+from nrmf_jax.viz._page import page
+from nrmf_jax.viz._pictures import contact_sheet, gif
+
+__all__ = ["contact_sheet", "gif", "page"]
