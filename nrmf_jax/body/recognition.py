@@ -46,6 +46,8 @@ def recognise(
                 chain = [j for j in lineage(parents, joint)[:-1] if not _is_helper(plain, parents, j)]
                 joint = found.setdefault(f"{side}_{part}", chain[-1] if chain else -1)
 
+    _check_distinct(found, names)
+
     pelvis = found.setdefault("pelvis", _fork(parents, found["left_hip"], found["right_hip"]))
     chest = _fork(parents, found["left_shoulder"], found["right_shoulder"])
     if min(pelvis, chest) < 0:
@@ -69,12 +71,13 @@ def recognise(
         toes = [j for j in _descendants(parents, ankle) if re.search("toe|ball|(?<!fore)foot", plain[j])]
         if toes := [j for j in toes if not re.search("end|nub|tip|twist|roll|heel", plain[j])]:
             found.setdefault(f"{side}_foot", toes[0])
-    _check(found, names, parents)
+    _check_distinct(found, names)
+    _check_tree(found, names, parents)
     return found
 
 
 def family(names: Sequence[str]) -> str:
-    """The naming convention. SMPL's zero pose is ours, and Acclaim's looks upwards; the others are only labels."""
+    """The naming convention. It hints at the rest pose, and plays no part in finding the joints."""
     plain = [_plain(name) for name in names]
     wanted = ("pelvis", "spine3", "(left|l)hip", "(left|l)collar", "(left|l)ankle", "(left|l)foot")
     if all(any(re.search(f"{word}$", name) for name in plain) for word in wanted):
@@ -142,11 +145,15 @@ def _below(parents: tuple[int, ...], top: int, joint: int) -> list[int]:
     return [j for j in lineage(parents, joint) if j > _fork(parents, top, joint)]
 
 
-def _check(found: dict[str, int], names: Sequence[str], parents: tuple[int, ...]) -> None:
+def _check_distinct(found: dict[str, int], names: Sequence[str]) -> None:
     for part, joint in found.items():
         twins = [other for other in found if found[other] == joint and other != part]
-        if twins and {part, *twins} != {"pelvis", "spine3"}:
+        if joint >= 0 and twins and {part, *twins} != {"pelvis", "spine3"}:
             raise InputError(f"joint {names[joint]!r} would be both the {part} and the {twins[0]}; {_FIX}")
+
+
+def _check_tree(found: dict[str, int], names: Sequence[str], parents: tuple[int, ...]) -> None:
+    for part, joint in found.items():
         chain = [human.NAMES[j] for j in lineage(human.PARENTS, human.NAMES.index(part))[:-1]]
         above = [name for name in chain if name in found][-1:]
         # Some rigs hang the spine beside the pelvis, from a common root.

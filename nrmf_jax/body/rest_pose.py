@@ -4,6 +4,9 @@ A reference pose gives the torso and a first guess at the limbs. The limbs are t
 settles what a pose cannot: their twist, from the way knees and elbows bend, and the feet, from how they stand.
 """
 
+import itertools
+import re
+
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
@@ -44,7 +47,7 @@ def t_pose(rig: Animation, parts: dict[str, int], rest: str, upright: quat.Quate
         pose for the T-pose as it is.
       upright: Turns the rig's world to Y up.
     """
-    at, pose = _stand(rig, parts, rest)
+    _, pose = _stand(rig, parts, rest)
     if rest == "smpl":
         return pose
     if rest == "zero" and family(rig.names) == "Acclaim":
@@ -61,6 +64,8 @@ def t_pose(rig: Animation, parts: dict[str, int], rest: str, upright: quat.Quate
             _turn(pose, rig, upper, twist)
             if rest != "motion":  # A real pose already has its palms and feet right.
                 _turn(pose, rig, end, quat.inverse(twist))
+        if rest == "motion":
+            _thumb_forward(pose, rig, parts[f"{side}_wrist"], out)
 
         ankle, toes = parts[f"{side}_ankle"], parts.get(f"{side}_foot")
         foot = foot_bone(rig, ankle, toes)
@@ -102,9 +107,7 @@ def _stand(rig: Animation, parts: dict[str, int], rest: str) -> tuple[Tracks, Tr
     if rest == "first":
         local = rig.rotations[0]
     if rest == "motion":
-        # Frames that follow the bones differ from their parents' by quarter turns; the remainder is posture.
-        local = np.array([quat.mean(track) for track in rig.rotations.swapaxes(0, 1)])
-        local = np.where(quat.angle(local)[:, None] < np.radians(60), quat.IDENTITY, _nearest_quarter_turn(local))
+        local = _without_posture(rig, parts)
     points, turns = rig.posed(local).world(parts.values())
     left, right, head = (points[parts[name]][0] for name in ("left_hip", "right_hip", "head"))
     frame = quat.from_axes(left - right, head - (left + right) / 2)
@@ -119,8 +122,32 @@ def _stand(rig: Animation, parts: dict[str, int], rest: str) -> tuple[Tracks, Tr
     )
 
 
-def _nearest_quarter_turn(q: quat.Quaternions) -> quat.Quaternions:
-    return _QUARTER_TURNS[np.abs(q @ _QUARTER_TURNS.T).argmax(-1)]
+def _without_posture(rig: Animation, parts: dict[str, int]) -> Float[np.ndarray, "joints 4"]:
+    """The mean pose, rounded. Frames that follow the bones differ by quarter turns; the remainder is posture."""
+    means = np.array([quat.mean(track) for track in rig.rotations.swapaxes(0, 1)])
+    local = _QUARTER_TURNS[np.abs(means @ _QUARTER_TURNS.T).argmax(-1)]
+    local[quat.angle(means) < np.radians(60)] = quat.IDENTITY
+    # Limbs bend and twist too far for that. One that runs straight through a joint can only be rolled there.
+    for side, name in itertools.product(SIDES, ("knee", "elbow", "wrist")):
+        joint = parts[f"{side}_{name}"]
+        along = quat.unit(rig.offsets[joint])
+        onward = rig.offsets[np.array(rig.parents) == joint].sum(0) + rig.tips.get(joint, 0)
+        if onward.any() and quat.unit(onward) @ along < 0.5:
+            continue
+        roll = 2 * np.arctan(means[joint, 1:] @ along / (means[joint, 0] or 1e-9))
+        # A forearm may be held a quarter turn round for a whole take, so only rigs known to roll it are believed.
+        believed = name == "knee" or (name == "wrist" and family(rig.names) in ("Biped", "Unreal"))
+        quarters = round(roll / (np.pi / 2)) if abs(roll) > np.radians(60 if believed else 140) else 0
+        local[joint] = quat.exp(along * quarters * np.pi / 2)
+    return local
+
+
+def _thumb_forward(pose: Tracks, rig: Animation, wrist: int, along: np.ndarray) -> None:
+    """Roll a hand by quarter turns until its thumb, if it has one, points forward and a little down."""
+    thumbs = [j for j, name in enumerate(rig.names) if rig.parents[j] == wrist and re.search("(?i)thumb|finger0", name)]
+    if thumbs and abs(quat.unit(thumb := quat.rotate(pose[wrist], rig.offsets[thumbs[0]])) @ along) < 0.95:
+        rolls = quat.exp(np.outer(np.arange(4) * np.pi / 2, along))
+        _turn(pose, rig, wrist, rolls[(quat.rotate(rolls, thumb) @ (Z - 0.3 * Y)).argmax()])
 
 
 def _turn(pose: Tracks, rig: Animation, top: int, turn: quat.Quaternions) -> None:

@@ -241,7 +241,7 @@ def _missing(rig: Animation, binding: Binding) -> Bool[np.ndarray, "frames 22"]:
 
     def line(joint: int, side: int) -> set[int]:
         if joint in splits:
-            return line(splits[joint][side], side)
+            return line(splits[joint][:2][side], side)
         return set(lineage(rig.parents, binding.spans[joint].joints[-1])) if joint >= 0 else set()
 
     return np.stack([lost[:, list(line(j, 1) ^ line(p, 0))].any(1) for j, p in enumerate(human.PARENTS)], 1)

@@ -62,7 +62,7 @@ class Animation:
         """World positions (frames, 3) and rotations (frames, 4) of these joints and their ancestors."""
         points: Tracks = {}
         turns: Tracks = {}
-        for joint in sorted({above for joint in joints for above in lineage(self.parents, joint)}):
+        for joint in sorted({above for end in joints for above in lineage(self.parents, end)}):
             parent, offset = self.parents[joint], self.positions.get(joint, self.offsets[joint])
             if parent < 0:
                 points[joint] = np.broadcast_to(offset, (len(self.rotations), 3))

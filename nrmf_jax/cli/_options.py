@@ -26,8 +26,7 @@ class RigOptions:
     up: Literal["x", "y", "z", "-x", "-y", "-z"] | None = None
     """Their up axis."""
     rest: Literal["zero", "first", "motion", "smpl"] | None = None
-    """Where the rig stands at rest: with all rotations zero, in the first frame, nowhere (inferred from the motion),
-    or with all rotations zero exactly as SMPL does."""
+    """Their rest pose: all rotations zero, the first frame, inferred from the motion, or zero and exactly SMPL's."""
     mapping: Path | None = None
     """A JSON file that gives the rig's names for human joints, such as {"left_wrist": "main_g"}."""
 

@@ -27,8 +27,7 @@ def main(
       inputs: BVH, AMC, AMASS .npz and .smpl files, or folders of them.
       output: A .bvh, .npz, .smpl or .glb file, or a folder.
       to: The format of the files in an output folder.
-      skeleton: Write the 22 human joints, or the rig's own, whatever it is. By default a rig keeps its own in a BVH
-        and is retargeted for the other formats.
+      skeleton: Write the 22 human joints, or any rig's own. By default a BVH gets the rig's own, others the human.
       body: Your SMPL, SMPL-H or SMPL-X model file, for the proportions of SMPL parameters and the mesh of a GLB.
       output_up: The up axis of an .npz or .smpl. AMASS has z.
       overwrite: Allow an output to replace an input.

@@ -133,7 +133,8 @@ def _arrange(path: Path, bones: list[_Bone], links: list[tuple[int, list[str]]])
                 raise InputError(f"{path}, line {number}: {parent!r} to {name!r} is no link of a tree of its bones")
             placed.add(name)
             children[parent].append(name)
-    arranged, stack = [], [("root", -1, 1)]
+    arranged: list[_Bone] = []
+    stack = [("root", -1, 1)]
     while stack:
         name, above, depth = stack.pop()
         if depth > MAX_DEPTH:

@@ -39,7 +39,9 @@ def repair(motion: Motion) -> tuple[Motion, Bool[np.ndarray, " frames"], collect
     rotations, translation = np.array(motion.rotations, float), np.asarray(motion.translation, float)
     missing, lost = np.isnan(rotations).any(-1), np.isnan(translation).any(-1)
     filled, translation = quat.fill(rotations), quat.fill_vectors(translation, np.zeros(3))
-    jumps = _jumps(quat.relative(filled[:-1], filled[1:]), fps, np.radians(15 + 900 / fps))
+    # Other bodies get more room: a galloping dog's paws turn as abruptly as a human's glitches.
+    sudden = np.radians(15 + 900 / fps) * (1 if human.is_human(skeleton) else 2)
+    jumps = _jumps(quat.relative(filled[:-1], filled[1:]), fps, sudden)
     keep = ~_jumps(np.diff(translation, axis=0)[:, None], fps, 0.03 + 3 / fps)[:, 0]
     longest = max(round(_LONGEST_REPAIR * fps), 3)
     for run in runs(lost):
