@@ -8,6 +8,7 @@ from nrmf_jax.body import human
 
 JOINTS = human.indices("knee", "ankle", "foot", "wrist")
 HEIGHTS = np.where(np.isin(JOINTS, human.TOES), 0.04, 0.08).astype(np.float32)
+MIRROR = np.searchsorted(JOINTS, human.MIRROR[JOINTS])
 SPEED = 0.6
 
 

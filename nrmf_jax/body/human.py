@@ -39,6 +39,11 @@ def indices(*parts: str) -> np.ndarray:
     return np.array([j for j, name in enumerate(NAMES) if name.split("_")[-1] in parts])
 
 
+def per_joint(default: float, **parts: float) -> np.ndarray:
+    """One number for each joint, given by part: `per_joint(0, knee=1)`."""
+    return np.array([parts.get(name.split("_")[-1], default) for name in NAMES], np.float32)
+
+
 def is_human(skeleton: Skeleton) -> bool:
     """Whether the skeleton has the preset's joints, whatever its proportions."""
     return skeleton.names == NAMES and skeleton.parents == PARENTS

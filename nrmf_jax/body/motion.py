@@ -46,7 +46,11 @@ class Motion:
     def resample(self, fps: float) -> "Motion":
         """The same motion at another frame rate, starting at the same instant."""
         times = np.arange(int((self.frames - 1) * fps / self.fps + 1e-3) + 1) * (self.fps / fps)
-        return Motion(self.skeleton, *_at(self.rotations, self.translation, times), fps)
+        return dataclasses.replace(self.at(times), fps=fps)
+
+    def at(self, times: Float[Array | np.ndarray, " samples"]) -> "Motion":
+        """The motion at fractional frame numbers, played at the same `fps`."""
+        return Motion(self.skeleton, *_at(self.rotations, self.translation, times), self.fps)
 
 
 @jax.jit

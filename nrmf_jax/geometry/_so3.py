@@ -41,7 +41,8 @@ def inverse(wxyz: Float[ArrayLike, "*batch 4"]) -> Float[Array, "*batch 4"]:
 
 def multiply(a: Float[ArrayLike, "... 4"], b: Float[ArrayLike, "... 4"]) -> Float[Array, "... 4"]:
     """The Hamilton product: `b` first, then `a`."""
-    a, b = jnp.broadcast_arrays(a, b)
+    # Each input is used four times. Without the barrier XLA fuses a chain of n products and does 4^n times the work.
+    a, b = jnp.broadcast_arrays(*jax.lax.optimization_barrier((jnp.asarray(a), jnp.asarray(b))))
     (aw, ax, ay, az), (bw, bx, by, bz) = jnp.unstack(a, axis=-1), jnp.unstack(b, axis=-1)
     return jnp.stack(
         [

@@ -1,1 +1,14 @@
-"""Measures."""
+"""Measures of accuracy and plausibility, in metres and seconds, on the host. Joints are (..., frames, joints, 3)."""
+
+from nrmf_jax.metrics._accuracy import acceleration, acceleration_error, mpjpe, transition_error
+from nrmf_jax.metrics._ground import contact_accuracy, foot_skate, penetration
+
+__all__ = [
+    "acceleration",
+    "acceleration_error",
+    "contact_accuracy",
+    "foot_skate",
+    "mpjpe",
+    "penetration",
+    "transition_error",
+]

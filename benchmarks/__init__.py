@@ -1,0 +1,1 @@
+"""Measurements of the library. Each runs as `python -m benchmarks.NAME`."""

@@ -1,0 +1,1 @@
+"""Accuracy of fits against tuned baselines."""

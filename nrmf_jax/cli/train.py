@@ -1,0 +1,103 @@
+"""`nrmf train`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import tyro
+
+from nrmf_jax.errors import InputError
+
+
+def main(
+    corpus: tyro.conf.Positional[Path],
+    *,
+    validation: Path,
+    output: Annotated[Path, tyro.conf.arg(aliases=["-o"])],
+    recipe: str = "default",
+    start: str | None = None,
+    field_steps: int = 8000,
+    initialiser_steps: int = 10000,
+    field_batch: int = 256,
+    initialiser_batch: int = 48,
+    initialiser_width: int = 224,
+    rate: float = 4e-3,
+    seed: int = 0,
+    bfloat16: bool = False,
+    checkpoints: Path | None = None,
+) -> None:
+    """Train a prior. Run the same command again to go on after an interruption.
+
+    Args:
+        corpus: A folder made by `nrmf prepare`.
+        validation: Another, of other takes. It chooses the best checkpoint and calibrates the scores.
+        output: The prior to write, a .safetensors file.
+        recipe: How to train the fields; docs/training.md lists the recipes.
+        start: A prior to fine-tune, or "shipped". A part that gets 0 steps is kept as it is.
+        field_steps: Steps for the three fields and the heads.
+        initialiser_steps: Steps for the initialiser, which only human priors have.
+        field_batch: Clips a step for the fields, over all devices.
+        initialiser_batch: Clips a step for the initialiser, over all devices.
+        initialiser_width: Channels of a new initialiser.
+        rate: The peak learning rate.
+        seed: Seeds the weights, the batches and the augmentation.
+        bfloat16: Round matmuls to bfloat16, which is faster where the hardware has it.
+        checkpoints: The folder for checkpoints and curves. By default OUTPUT with the suffix .run.
+    """
+    import jax
+    from rich.progress import Progress
+
+    from nrmf_jax.io.prior_file import load_prior, save_prior
+    from nrmf_jax.training.corpus import load_corpus
+    from nrmf_jax.training.recipes import RECIPES
+    from nrmf_jax.training.train import Schedule, train
+
+    if recipe not in RECIPES:
+        raise InputError(f"no recipe {recipe!r}; choose from {', '.join(RECIPES)}")
+    if output.suffix != ".safetensors":
+        raise InputError(f"{output}: a prior is a .safetensors file; change the suffix")
+    if (
+        min(field_steps, initialiser_steps, seed) < 0
+        or not min(field_batch, initialiser_batch, initialiser_width, rate) > 0
+    ):
+        raise InputError("steps and the seed cannot be negative, and batches, width and rate must be positive")
+    schedule = Schedule(
+        field_steps=field_steps,
+        initialiser_steps=initialiser_steps,
+        field_batch=field_batch,
+        initialiser_batch=initialiser_batch,
+        initialiser_width=initialiser_width,
+        rate=rate,
+        seed=seed,
+        bfloat16=bfloat16,
+    )
+    with Progress(transient=True) as progress:
+        bar = progress.add_task("searching neighbours", total=None)
+
+        def report(record: dict[str, Any]) -> None:
+            if "step" in record:
+                progress.update(bar, description=record["task"], completed=record["step"], total=record["steps"])
+            if jax.process_index() == 0 and (line := _describe(record)):
+                progress.console.print(line, markup=False, highlight=False, soft_wrap=True)
+
+        prior = train(
+            load_corpus(corpus),
+            load_corpus(validation),
+            schedule,
+            recipe=RECIPES[recipe],
+            start=None if start is None else load_prior(None if start == "shipped" else start),
+            folder=checkpoints or output.with_suffix(".run"),
+            report=report,
+        )
+    if jax.process_index() == 0:
+        save_prior(prior, output)
+        print(f"wrote {output}: {prior}")
+
+
+def _describe(record: dict[str, Any]) -> str | None:
+    if "recall" in record:
+        return f"{record['field']} neighbours: recall {record['recall']:.0%} against brute force"
+    if "validation" not in record:
+        return None
+    scores = ", ".join(f"{name} {value:.4g}" for name, value in record["validation"].items())
+    skipped = f"; {record['skipped']} non-finite steps skipped so far" if record["skipped"] else ""
+    return f"{record['task']} {record['step']}/{record['steps']}: validation {scores}{skipped}"

@@ -1,0 +1,97 @@
+"""Fitting a clip of any length to any observations."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from nrmf_jax.body.motion import Motion
+from nrmf_jax.fitting import windows
+from nrmf_jax.fitting.observation import Observation
+from nrmf_jax.fitting.problem import Anchor, Problem, Shared, Weights
+from nrmf_jax.fitting.solver import Solution, solve
+from nrmf_jax.prior.model import Prior
+
+STEPS = 4
+_HELD = 1e10
+
+
+class Fit(NamedTuple):
+    """The result of a fit.
+
+    Attributes:
+      motion: The best motion found, on the estimated proportions. Finite even if the fit did not converge.
+      converged: Whether more steps would have changed little.
+      unknowns: What each observation estimated besides the motion.
+    """
+
+    motion: Motion
+    converged: Bool[Array, ""]
+    unknowns: tuple[Any, ...]
+
+
+def fit(
+    prior: Prior,
+    observations: Sequence[Observation],
+    anchor: Anchor,
+    *,
+    fps: float,
+    floor: Float[ArrayLike, ""] = np.nan,
+    stages: Sequence[Weights] = (Weights().stage_one(), Weights()),
+    steps: int = STEPS,
+    fixed_body: bool = False,
+    rollout: bool = False,
+) -> Fit:
+    """Fit a motion to observations taken at about the prior's rate, in a world with Y up.
+
+    A long clip is fitted in windows. Its proportions and other unknowns come from the window of which the anchor is
+    surest, and are held in the rest.
+
+    Args:
+      prior: From `load_prior`.
+      observations: Each with as many frames as the anchor.
+      anchor: The first motion.
+      fps: The observations' rate.
+      floor: Its height, or NaN for none.
+      stages: The weights of each stage.
+      steps: Gauss-Newton steps in each stage.
+      fixed_body: Keep the anchor's offsets, and the observations' unknowns, as they are.
+      rollout: Begin each stage with the RMF-Integrator.
+    """
+    observations, plan = tuple(observations), windows.plan_windows(len(anchor.joints))
+    stacked, shared, surest = _prepare(list(stages), observations, anchor, np.stack([w.frames for w in plan]))
+
+    def run(frames: ArrayLike, valid: np.ndarray, shared: Shared, held: bool) -> Solution:
+        problem = _window(observations, anchor, frames, valid, fps, floor, _HELD * held)
+        return solve(prior, problem, shared, stacked, steps=steps, rollout=rollout)
+
+    estimate_first = len(plan) > 1 and not fixed_body
+    if estimate_first:
+        shared = run(surest, plan[0].valid, shared, False).shared
+    solutions = [run(*window, shared, fixed_body or estimate_first) for window in plan]
+    shared = shared if fixed_body or estimate_first else solutions[0].shared
+    path = windows.join(plan, [solution.path for solution in solutions])
+    offsets, converged = _finish(shared.offsets, [solution.converged for solution in solutions])
+    motion = Motion(prior.skeleton.with_offsets(offsets), path.rotations.wxyz, path.translation, fps)
+    return Fit(motion, converged, shared.unknowns)
+
+
+@jax.jit
+def _prepare(stages: list[Weights], observations: tuple, anchor: Anchor, spans: Array) -> tuple[Weights, Shared, Array]:
+    stacked = jax.tree.map(lambda *weights: jnp.array(weights, float), *stages)
+    shared = Shared(anchor.offsets.mean(0)[1:], tuple(observation.unknowns() for observation in observations))
+    return stacked, shared, spans[jnp.argmin(jnp.minimum(anchor.joint_spread, 1)[spans].sum((1, 2)))]
+
+
+@jax.jit
+def _window(observations: tuple, anchor: Anchor, frames: Array, valid: Array, *scalars: Array) -> Problem:
+    cut = tuple(observation.at(frames) for observation in observations)
+    return Problem(cut, windows.cut(anchor, frames), valid, *(jnp.array(scalar, float) for scalar in scalars))
+
+
+@jax.jit
+def _finish(offsets: Array, converged: list[Array]) -> tuple[Array, Array]:
+    return jnp.pad(offsets, ((1, 0), (0, 0))), jnp.array(converged).all()

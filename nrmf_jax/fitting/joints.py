@@ -1,0 +1,137 @@
+"""Fitting to 3D joints."""
+
+import dataclasses
+from typing import Any, ClassVar, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from nrmf_jax.body import contacts, human
+from nrmf_jax.errors import InputError
+from nrmf_jax.fitting.fit import STEPS, Fit, fit
+from nrmf_jax.fitting.observation import Observation, Posed, geman_mcclure
+from nrmf_jax.fitting.problem import Weights
+from nrmf_jax.fitting.rates import Timeline
+from nrmf_jax.fitting.start import anchor_joints
+from nrmf_jax.prior.initialiser import MIN_NOISE
+from nrmf_jax.prior.model import Prior
+
+Floor = float | Literal["estimate"] | None
+FPS_RANGE = (1.0, 2000.0)
+_WILD = 0.03  # metres: beyond this and five times the noise, a point soon stops counting
+# For priors without an initialiser, which start far from the answer and have no anchor to smooth for them.
+UNANCHORED = Weights(joint_acceleration=3e4, rotation_acceleration=300.0, offsets=3e3, contact=0.0, contact_height=0.0)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Joints(Observation):
+    """Finite positions of the skeleton's joints, each with noise `noise / sqrt(confidence)` per axis."""
+
+    per_frame: ClassVar = ("positions", "confidence", "noise")
+    positions: Float[Array, "frames joints 3"]
+    confidence: Float[Array, "frames joints"]
+    noise: Float[Array, " frames"]
+
+    def residuals(self, body: Posed, unknowns: Any) -> Float[Array, "frames joints 3"]:
+        seen = self.confidence > 0
+        weight = seen * jnp.sqrt(jnp.where(seen, self.confidence, 1)) / self.noise[:, None]
+        return (body.joints - self.positions) * weight[..., None]
+
+    def loss(self, squares: Float[Array, "frames joints"]) -> Float[Array, "frames joints"]:
+        return geman_mcclure(squares, 5 + _WILD / self.noise[:, None])
+
+
+def fit_joints(
+    prior: Prior,
+    joints: Float[ArrayLike, "frames joints 3"],
+    *,
+    fps: float = 30.0,
+    confidence: Float[ArrayLike, "#frames joints"] | None = None,
+    noise: float | None = None,
+    floor: Floor = "estimate",
+    steps: int | None = None,
+    rollout: bool = False,
+) -> Fit:
+    """Fit clean motion, and the body's proportions, to noisy or incomplete 3D joints.
+
+    Args:
+      prior: From `load_prior`.
+      joints: In metres with Y up, in the order of `prior.skeleton.names`, and NaN where missing.
+      fps: Their frame rate, which the result keeps.
+      confidence: Relative inverse variances, per joint or per frame and joint. Zero is missing.
+      noise: The standard deviation per axis, in metres, at the highest confidence. By default it is estimated.
+      floor: The height of a level floor, "estimate", or None for stairs and climbing.
+      steps: Gauss-Newton steps in each of the two stages.
+      rollout: Begin each stage with the RMF-Integrator, as the paper does. It measures worse.
+
+    Raises:
+      InputError: A shape or option is wrong, or nothing was seen. Values are checked only outside `jit`.
+    """
+    weights, usual = (UNANCHORED, 3 * STEPS) if prior.initialiser is None else (Weights(), STEPS)
+    _check(prior, joints, confidence, fps, noise, floor)
+    timeline = Timeline.plan(np.shape(joints)[0], fps, prior.config.fps)
+    raw, trust, origin = _centre(joints, confidence, max(timeline.stride, 1.0))
+    level = np.nan if noise is None else jnp.maximum(noise / max(timeline.stride, 1) ** 0.5, MIN_NOISE)
+    height = np.nan if floor is None or isinstance(floor, str) else floor - origin[1]
+
+    points, certainty = timeline.gather(raw, trust, wild=_WILD)
+    anchor, noises = anchor_joints(prior, points, certainty, noise=level, floor=height)
+    if timeline.stride > 1 and prior.initialiser is not None:
+        points, certainty = timeline.gather(raw, trust, wild=_WILD, near=anchor.joints)
+    if isinstance(floor, str) and human.is_human(prior.skeleton):
+        height = _estimate_floor(points if prior.initialiser is None else anchor.joints, certainty, anchor.contacts)
+    result = fit(
+        prior,
+        [Joints(points, certainty, noises)],
+        anchor,
+        fps=timeline.working_fps,
+        floor=height,
+        stages=(weights.stage_one(), weights),
+        steps=usual if steps is None else steps,
+        rollout=rollout,
+    )
+    motion = timeline.restore(result.motion)
+    return result._replace(motion=dataclasses.replace(motion, translation=motion.translation + origin[None]))
+
+
+@jax.jit
+def _centre(joints: Array, confidence: Array | None, stride: float) -> tuple[Array, Array, Array]:
+    """Finite joints about their mean, where float32 is most exact, and confidences that add up to at most 1."""
+    given = jnp.ones(joints.shape[:2]) if confidence is None else jnp.broadcast_to(confidence, joints.shape[:2])
+    seen = jnp.isfinite(joints).all(-1) & (given > 0)
+    joints, given = jnp.where(seen[..., None], joints, jnp.nan), jnp.where(seen, given, 0)
+    origin = jnp.nanmedian(jax.lax.stop_gradient(joints[:: 1 + len(joints) // 200]).reshape(-1, 3), 0)
+    origin = jnp.nan_to_num(origin)
+    return jnp.where(seen[..., None], joints - origin[None, None], 0), given / (given.max() * stride + 1e-30), origin
+
+
+@jax.jit
+def _estimate_floor(joints: Array, confidence: Array, touching: Array) -> Array:
+    """NaN, for no floor, unless the toes stand on something at some time."""
+    unguessed = jnp.isnan(touching).any(1)
+    stands = jnp.where(unguessed, (confidence[:, human.TOES] > 0).all(1), (touching > 0.3).any(1))
+    return contacts.estimate_floor(jax.lax.stop_gradient(jnp.where(stands[:, None, None], joints, jnp.nan)))
+
+
+def _check(prior: Prior, joints: Any, confidence: Any, fps: float, noise: Any, floor: Any) -> None:
+    shape, count = np.shape(joints), len(prior.skeleton.names)
+    if len(shape) != 3 or shape[1:] != (count, 3):
+        raise InputError(f"the joints have shape {shape}; give (frames, {count}, 3) in the prior's joint order")
+    if shape[0] == 0:
+        raise InputError("there are no frames; give at least one")
+    if confidence is not None and np.shape(confidence) not in (shape[:2], shape[1:2], (1, count)):
+        raise InputError(f"the confidence has shape {np.shape(confidence)}; give {shape[:2]} or {shape[1:2]}")
+    if not FPS_RANGE[0] <= fps <= FPS_RANGE[1]:
+        raise InputError(f"the frame rate is {fps}; give one from {FPS_RANGE[0]:g} to {FPS_RANGE[1]:g}")
+    if isinstance(floor, str) and floor != "estimate":
+        raise InputError(f"the floor is {floor!r}; give a height, 'estimate' or None")
+    if any(isinstance(value, jax.core.Tracer) for value in (joints, confidence, noise)):
+        return
+    if noise is not None and not 0 <= noise < np.inf:
+        raise InputError(f"the noise is {noise}; give a standard deviation in metres")
+    seen = np.isfinite(joints).all(-1) & (True if confidence is None else np.asarray(confidence) > 0)
+    if not seen.any():
+        raise InputError("every joint is missing (NaN or of zero confidence); give at least one position")

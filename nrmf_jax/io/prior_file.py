@@ -1,0 +1,90 @@
+"""A prior as one safetensors file: arrays by name, and the rest as JSON in its metadata."""
+
+import dataclasses
+import functools
+import hashlib
+import importlib.resources
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from nrmf_jax.body.skeleton import Skeleton
+from nrmf_jax.errors import InputError
+from nrmf_jax.io.atomic import atomic_path
+from nrmf_jax.prior.fields import FieldConfig
+from nrmf_jax.prior.model import Prior, PriorConfig, init_prior
+
+FORMAT, VERSION = "nrmf-prior", 1
+
+
+def save_prior(prior: Prior, path: str | os.PathLike[str]) -> None:
+    """Write a prior to a `.safetensors` file. The initialiser's matrices are stored in half precision."""
+    arrays = {_name(keys): np.ascontiguousarray(leaf, np.float32) for keys, leaf in jax.tree.leaves_with_path(prior)}
+    for name, array in arrays.items():
+        if name.startswith("initialiser") and array.ndim == 2:
+            arrays[name] = array.astype(np.float16)
+    header = {
+        "version": VERSION,
+        "config": dataclasses.asdict(prior.config),
+        "names": prior.skeleton.names,
+        "parents": prior.skeleton.parents,
+        "sha256": _digest(arrays),
+    }
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(safetensors.numpy.save(arrays, {FORMAT: json.dumps(header)}))
+
+
+def load_prior(path: str | os.PathLike[str] | None = None) -> Prior:
+    """Read a prior; by default the shipped human one.
+
+    Raises:
+      InputError: The file is missing, damaged, not a prior, or of a newer format.
+    """
+    file = Path(path or str(importlib.resources.files("nrmf_jax") / "assets/prior.safetensors"))
+    if not file.is_file():
+        raise InputError(f"{file}: no such file; give a prior made by `nrmf train`")
+    try:
+        with safetensors.safe_open(file, "numpy") as stored:
+            header = json.loads((stored.metadata() or {})[FORMAT])
+            if header["version"] > VERSION:
+                raise InputError(f"{file}: prior format {header['version']} is newer than this one; upgrade nrmf-jax")
+            arrays = {name: stored.get_tensor(name) for name in stored.keys()}  # noqa: SIM118
+        if _digest(arrays) != header["sha256"]:
+            raise ValueError("its checksum does not match")
+        template = _template(_config(header["config"]), tuple(header["names"]), tuple(header["parents"]))
+        return jax.tree.map_with_path(lambda keys, like: _checked(arrays, _name(keys), like.shape), template)
+    except InputError:
+        raise
+    except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{file}: damaged or not a prior ({cause}); copy or train it again") from error
+
+
+def _config(stored: dict[str, Any]) -> PriorConfig:
+    fields = tuple(FieldConfig(**field | {"hidden": tuple(field["hidden"])}) for field in stored["fields"])
+    return PriorConfig(**stored | {"fields": fields})
+
+
+@functools.cache
+def _template(config: PriorConfig, names: tuple[str, ...], parents: tuple[int, ...]) -> Prior:
+    return jax.eval_shape(lambda: init_prior(config, Skeleton(names, parents, np.zeros((len(names), 3), np.float32))))
+
+
+def _checked(arrays: dict[str, np.ndarray], name: str, shape: tuple[int, ...]) -> jax.Array:
+    if arrays[name].shape != shape or not np.isfinite(arrays[name]).all():
+        raise ValueError(f"{name} is not a finite array of shape {shape}")
+    return jax.device_put(arrays[name].astype(np.float32))
+
+
+def _name(keys: tuple) -> str:
+    return jax.tree_util.keystr(keys, simple=True, separator=".").removesuffix(".value")
+
+
+def _digest(arrays: dict[str, np.ndarray]) -> str:
+    return hashlib.sha256(b"".join(arrays[name].tobytes() for name in sorted(arrays))).hexdigest()

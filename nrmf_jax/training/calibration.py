@@ -1,0 +1,40 @@
+"""The statistics of a prior, measured on a corpus."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nrmf_jax.prior.model import QUANTILES, Prior, State
+from nrmf_jax.training.corpus import Corpus
+from nrmf_jax.training.neighbours import inner_frames, read_states
+
+TOLERANCE_QUANTILE = 0.95
+_SAMPLES = 8192
+
+
+def measure_scales(prior: Prior, corpus: Corpus) -> Prior:
+    """Set the mean pose and each joint's usual rates from training data."""
+    pose, *rates = (np.asarray(part) for part in _sample(corpus))
+    mean_pose = np.linalg.eigh(np.einsum("nja,njb->jab", pose, pose))[1][..., -1]
+    spreads = np.sqrt(np.mean(np.square(rates), (1, 3)))
+    # A joint that is still in this corpus must not become infinitely stiff.
+    spreads = np.maximum(spreads, 0.3 * spreads.mean(1, keepdims=True) + 1e-3)
+    statistics = prior.statistics._replace(mean_pose=jnp.asarray(mean_pose), spreads=jnp.asarray(spreads))
+    return dataclasses.replace(prior, statistics=statistics)
+
+
+def calibrate(prior: Prior, corpus: Corpus) -> Prior:
+    """Set the percentiles of the fields, and the tolerances at which projection stops, from validation data."""
+    distances = jax.jit(lambda prior, s: [prior.distance(*s[: n + 1]) for n in range(3)])(prior, _sample(corpus))
+    statistics = prior.statistics._replace(
+        quantiles=jnp.asarray(np.quantile(distances, np.linspace(0, 1, QUANTILES), axis=1).T, jnp.float32),
+        tolerances=jnp.asarray(np.quantile(distances, TOLERANCE_QUANTILE, axis=1), jnp.float32),
+    )
+    return dataclasses.replace(prior, statistics=statistics)
+
+
+def _sample(corpus: Corpus) -> State:
+    frames = inner_frames(corpus)
+    return read_states(corpus, frames[np.linspace(0, len(frames) - 1, _SAMPLES).astype(int)])
