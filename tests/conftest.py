@@ -6,6 +6,9 @@ import pytest
 
 SHARED = Path(__file__).parents[2] / "shared"
 
+# The tests spend their time compiling, not running.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
 
 @pytest.fixture(scope="session")
 def real_data(tmp_path_factory):
@@ -24,3 +27,11 @@ def real_data(tmp_path_factory):
         return target
 
     return get
+
+
+@pytest.fixture(scope="session")
+def prior():
+    """The shipped prior."""
+    import nrmf_jax
+
+    return nrmf_jax.load_prior()
