@@ -17,6 +17,7 @@ def main(
     start: str | None = None,
     field_steps: int = 8000,
     initialiser_steps: int = 10000,
+    dynamics_steps: int = 0,
     field_batch: int = 256,
     initialiser_batch: int = 48,
     initialiser_width: int = 224,
@@ -24,6 +25,10 @@ def main(
     seed: int = 0,
     bfloat16: bool = False,
     checkpoints: Path | None = None,
+    distributed: bool = False,
+    coordinator: str | None = None,
+    processes: int | None = None,
+    process_id: int | None = None,
 ) -> None:
     """Train a prior. Run the same command again to go on after an interruption.
 
@@ -35,6 +40,7 @@ def main(
         start: A prior to fine-tune, or "shipped". A part that gets 0 steps is kept as it is.
         field_steps: Steps for the three fields and the heads.
         initialiser_steps: Steps for the initialiser, which only human priors have.
+        dynamics_steps: Steps for the dynamics, which `nrmf sample` needs for lifelike motion. 10000 is enough.
         field_batch: Clips a step for the fields, over all devices.
         initialiser_batch: Clips a step for the initialiser, over all devices.
         initialiser_width: Channels of a new initialiser.
@@ -42,9 +48,18 @@ def main(
         seed: Seeds the weights, the batches and the augmentation.
         bfloat16: Round matmuls to bfloat16, which is faster where the hardware has it.
         checkpoints: The folder for checkpoints and curves. By default OUTPUT with the suffix .run.
+        distributed: Join the other hosts of a TPU pod or Slurm job, which JAX finds by itself.
+        coordinator: Elsewhere, HOST:PORT of process 0, which listens on that address only.
+        processes: With --coordinator, how many there are.
+        process_id: With --coordinator, which one this is.
     """
     import jax
     from rich.progress import Progress
+
+    if len({coordinator is None, processes is None, process_id is None}) > 1:
+        raise InputError("--coordinator, --processes and --process-id belong together; give all three")
+    if distributed or coordinator:
+        jax.distributed.initialize(coordinator, processes, process_id, coordinator_bind_address=coordinator)
 
     from nrmf_jax.io.prior_file import load_prior, save_prior
     from nrmf_jax.training.corpus import load_corpus
@@ -56,13 +71,14 @@ def main(
     if output.suffix != ".safetensors":
         raise InputError(f"{output}: a prior is a .safetensors file; change the suffix")
     if (
-        min(field_steps, initialiser_steps, seed) < 0
+        min(field_steps, initialiser_steps, dynamics_steps, seed) < 0
         or not min(field_batch, initialiser_batch, initialiser_width, rate) > 0
     ):
         raise InputError("steps and the seed cannot be negative, and batches, width and rate must be positive")
     schedule = Schedule(
         field_steps=field_steps,
         initialiser_steps=initialiser_steps,
+        dynamics_steps=dynamics_steps,
         field_batch=field_batch,
         initialiser_batch=initialiser_batch,
         initialiser_width=initialiser_width,

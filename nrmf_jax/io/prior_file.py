@@ -24,10 +24,10 @@ FORMAT, VERSION = "nrmf-prior", 1
 
 
 def save_prior(prior: Prior, path: str | os.PathLike[str]) -> None:
-    """Write a prior to a `.safetensors` file. The initialiser's matrices are stored in half precision."""
+    """Write a prior to a `.safetensors` file. The initialiser and dynamics keep half-precision matrices."""
     arrays = {_name(keys): np.ascontiguousarray(leaf, np.float32) for keys, leaf in jax.tree.leaves_with_path(prior)}
     for name, array in arrays.items():
-        if name.startswith("initialiser") and array.ndim == 2:
+        if name.startswith(("initialiser", "dynamics")) and array.ndim == 2:
             arrays[name] = array.astype(np.float16)
     header = {
         "version": VERSION,

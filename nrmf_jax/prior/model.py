@@ -13,6 +13,7 @@ from nrmf_jax import geometry
 from nrmf_jax.body import contacts, human
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.errors import InputError
+from nrmf_jax.prior.dynamics import Dynamics, init_dynamics
 from nrmf_jax.prior.fields import Field, FieldConfig, Heads
 from nrmf_jax.prior.initialiser import Initialiser
 
@@ -28,11 +29,13 @@ class PriorConfig:
       fps: The frame rate of the motion it was trained on.
       fields: The architectures of the pose, velocity and acceleration fields.
       initialiser_width: Channels of the initialiser; 0 for none. Only human priors have one.
+      dynamics_width: Width of the networks that propose samples; 0 for none.
     """
 
     fps: float = 30.0
     fields: tuple[FieldConfig, ...] = (FieldConfig(),) * 3
     initialiser_width: int = 0
+    dynamics_width: int = 0
 
 
 class State(NamedTuple):
@@ -73,6 +76,7 @@ class Prior:
     fields: tuple[Field, ...]
     heads: Heads
     initialiser: Initialiser | None
+    dynamics: Dynamics | None = None
 
     def __repr__(self) -> str:
         weights = sum(np.size(leaf) for leaf in jax.tree.leaves(self))
@@ -137,4 +141,5 @@ def init_prior(config: PriorConfig, skeleton: Skeleton, *, seed: int = 0) -> Pri
         tuple(Field(field, skeleton.parents, order, rngs=rngs) for order, field in enumerate(config.fields)),
         Heads(joints, len(contacts.JOINTS) if human.is_human(skeleton) else 0, rngs=rngs),
         Initialiser(config.initialiser_width, rngs=rngs) if config.initialiser_width else None,
+        init_dynamics(joints + 1, config.dynamics_width, rngs=rngs) if config.dynamics_width else None,
     )

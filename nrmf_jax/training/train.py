@@ -14,9 +14,10 @@ from flax import nnx
 from nrmf_jax.body import human
 from nrmf_jax.errors import InputError
 from nrmf_jax.io.atomic import atomic_path
+from nrmf_jax.prior.dynamics import Dynamics, init_dynamics
 from nrmf_jax.prior.initialiser import Initialiser
 from nrmf_jax.prior.model import ORDERS, Prior, PriorConfig, init_prior
-from nrmf_jax.training import field_loss, initialiser_loss
+from nrmf_jax.training import dynamics_loss, field_loss, initialiser_loss
 from nrmf_jax.training.batches import sample_clips, source_frames
 from nrmf_jax.training.calibration import calibrate, measure_scales
 from nrmf_jax.training.corpus import Corpus
@@ -35,6 +36,9 @@ class Schedule:
     field_batch: int = 256
     initialiser_batch: int = 48
     initialiser_width: int = 224
+    dynamics_steps: int = 0
+    dynamics_batch: int = 512
+    dynamics_width: int = 256
     rate: float = 4e-3
     seed: int = 0
     bfloat16: bool = False
@@ -50,7 +54,7 @@ def train(
     folder: Path | None = None,
     report: Report = lambda record: None,
 ) -> Prior:
-    """Train the fields and heads, then for humans the initialiser, and calibrate the result.
+    """Train the fields and heads, then for humans the initialiser, then the dynamics, and calibrate the result.
 
     Args:
       corpus: Training motion.
@@ -79,6 +83,12 @@ def train(
         network = run(network, _initialiser_task(corpus, validation, schedule))
         config = dataclasses.replace(prior.config, initialiser_width=width)
         prior = dataclasses.replace(prior, config=config, initialiser=network)
+    if schedule.dynamics_steps:
+        dynamics, task = _dynamics_task(prior, corpus, validation, schedule)
+        dynamics = dynamics._replace(networks=run(dynamics.networks, task))
+        width = prior.config.dynamics_width or schedule.dynamics_width
+        config = dataclasses.replace(prior.config, dynamics_width=width)
+        prior = dataclasses.replace(prior, config=config, dynamics=dynamics)
     return prior
 
 
@@ -121,6 +131,27 @@ def _initialiser_task(corpus: Corpus, validation: Corpus, schedule: Schedule) ->
         validation=functools.partial(sample_clips, validation, size, frames),
         batch_size=size,
         steps=schedule.initialiser_steps,
+        rate=schedule.rate,
+    )
+
+
+def _dynamics_task(prior: Prior, corpus: Corpus, validation: Corpus, schedule: Schedule) -> tuple[Dynamics, Task]:
+    read, held_out = (
+        functools.partial(dynamics_loss.read_clips, each, dynamics_loss.first_frames(each))
+        for each in (corpus, validation)
+    )
+    dynamics, body = prior.dynamics, (prior.skeleton, prior.statistics.mean_pose)
+    if dynamics is None:
+        dynamics = init_dynamics(len(prior.skeleton.names), schedule.dynamics_width, rngs=nnx.Rngs(schedule.seed))
+        clips = read(16 * schedule.dynamics_batch, np.random.default_rng(schedule.seed), slice(None))
+        dynamics = dynamics_loss.measure_dynamics(dynamics, *body, clips)
+    return dynamics, Task(
+        name="dynamics",
+        loss=functools.partial(dynamics_loss.dynamics_loss, *jax.tree.map(np.asarray, (dynamics, *body))),
+        batches=functools.partial(read, schedule.dynamics_batch),
+        validation=functools.partial(held_out, schedule.dynamics_batch),
+        batch_size=schedule.dynamics_batch,
+        steps=schedule.dynamics_steps,
         rate=schedule.rate,
     )
 
