@@ -3,6 +3,7 @@
 from nrmf_jax.metrics._accuracy import acceleration, acceleration_error, mpjpe, transition_error
 from nrmf_jax.metrics._distribution import apd, motion_fid, nearest_distance, pose_fid
 from nrmf_jax.metrics._ground import contact_accuracy, foot_skate, penetration
+from nrmf_jax.metrics._surface import vertex_error
 
 __all__ = [
     "acceleration",
@@ -16,4 +17,5 @@ __all__ = [
     "penetration",
     "pose_fid",
     "transition_error",
+    "vertex_error",
 ]
