@@ -10,14 +10,18 @@ if TYPE_CHECKING:
     from nrmf_jax import geometry, metrics, optim
     from nrmf_jax.body.motion import Motion
     from nrmf_jax.body.skeleton import Skeleton
+    from nrmf_jax.bulk import project_array
     from nrmf_jax.errors import InputError
-    from nrmf_jax.fitting.joints import fit_joints
+    from nrmf_jax.fitting.generation import sample_motion
+    from nrmf_jax.fitting.inbetween import inbetween
+    from nrmf_jax.fitting.joints import fit_joint_clips, fit_joints
     from nrmf_jax.io.body_file import load_body
     from nrmf_jax.io.prior_file import load_prior
     from nrmf_jax.io.takes import read_take, write_take
     from nrmf_jax.prior.integration import integrate
     from nrmf_jax.prior.model import Prior, State, states
     from nrmf_jax.prior.projection import percentile, pose_distance, project_pose, project_state, state_distance
+    from nrmf_jax.prior.sampling import interpolate_pose, sample_pose, vary_pose
 
 __all__ = [
     "InputError",
@@ -25,20 +29,27 @@ __all__ = [
     "Prior",
     "Skeleton",
     "State",
+    "fit_joint_clips",
     "fit_joints",
     "geometry",
+    "inbetween",
     "integrate",
+    "interpolate_pose",
     "load_body",
     "load_prior",
     "metrics",
     "optim",
     "percentile",
     "pose_distance",
+    "project_array",
     "project_pose",
     "project_state",
     "read_take",
+    "sample_motion",
+    "sample_pose",
     "state_distance",
     "states",
+    "vary_pose",
     "write_take",
 ]
 
@@ -46,14 +57,18 @@ __all__ = [
 _HOMES = {
     "body.motion": ("Motion",),
     "body.skeleton": ("Skeleton",),
+    "bulk": ("project_array",),
     "errors": ("InputError",),
-    "fitting.joints": ("fit_joints",),
+    "fitting.joints": ("fit_joint_clips", "fit_joints"),
+    "fitting.generation": ("sample_motion",),
+    "fitting.inbetween": ("inbetween",),
     "io.body_file": ("load_body",),
     "io.prior_file": ("load_prior",),
     "io.takes": ("read_take", "write_take"),
     "prior.integration": ("integrate",),
     "prior.model": ("Prior", "State", "states"),
     "prior.projection": ("percentile", "pose_distance", "project_pose", "project_state", "state_distance"),
+    "prior.sampling": ("interpolate_pose", "sample_pose", "vary_pose"),
 }
 
 

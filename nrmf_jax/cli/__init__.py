@@ -16,6 +16,8 @@ COMMANDS = {
     "fit": "Fit clean motion to noisy or incomplete observations.",
     "clean": "Remove jitter, pops and foot skate from rotation data.",
     "score": "Rate how plausible each frame is.",
+    "sample": "Generate motion.",
+    "inbetween": "Fill in motion between keyframes, across gaps or under masks.",
     "convert": "Convert between motion formats.",
     "view": "Show motions as a web page, contact sheet or GIF.",
     "prepare": "Turn folders of takes into a training corpus.",

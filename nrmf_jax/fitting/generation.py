@@ -1,0 +1,195 @@
+"""Generating motion: a rollout, which a fit then puts firmly on the floor."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from nrmf_jax import geometry
+from nrmf_jax.body import contacts, human
+from nrmf_jax.body.kinematics import forward_kinematics
+from nrmf_jax.body.motion import Motion
+from nrmf_jax.body.skeleton import Skeleton
+from nrmf_jax.errors import InputError
+from nrmf_jax.fitting.fit import fit
+from nrmf_jax.fitting.joints import Joints
+from nrmf_jax.fitting.problem import Anchor, Weights
+from nrmf_jax.fitting.start import anchor_motion
+from nrmf_jax.prior import rollout
+from nrmf_jax.prior.dynamics import Instant
+from nrmf_jax.prior.model import Prior, State
+
+TEMPERATURE = 1.0
+# The rollout is trusted for how the body moves more than for where it is, so that planted feet can hold it back.
+REFINEMENT = Weights(
+    data=1.0,
+    leniency=1.0,
+    anchor=0.0,
+    anchor_velocity=30.0,
+    anchor_acceleration=300.0,
+    anchor_rotation=1.0,
+    joint_velocity=0.0,
+    joint_acceleration=1e4,
+    rotation_velocity=0.0,
+    rotation_acceleration=300.0,
+    pose_field=10.0,
+    velocity_field=0.1,
+    acceleration_field=0.1,
+    root_motion=0.0,
+    contact=3e5,
+    contact_height=1e4,
+    floor=1e5,
+)
+_LOOSE, _HELD = 0.1, 1e-3  # spreads, in metres and radians
+
+
+class Sample(NamedTuple):
+    """The result of `sample_motion`.
+
+    Attributes:
+      motion: At the prior's frame rate, in metres with Y up.
+      contacts: Whether the knees, ankles, toes and wrists, left before right, touch the floor. Only humans have any.
+    """
+
+    motion: Motion
+    contacts: Bool[Array, "*count frames contacts"]
+
+
+class _Stage(NamedTuple):
+    """Where a rollout on the prior's own proportions is to be played."""
+
+    skeleton: Skeleton
+    origin: Float[Array, " 3"]
+    size: Float[Array, ""]
+    floor: Float[Array, ""]
+
+
+def sample_motion(
+    prior: Prior,
+    key: PRNGKeyArray,
+    *,
+    seconds: float = 2.0,
+    count: int | None = None,
+    start: Motion | State | None = None,
+    temperature: float = TEMPERATURE,
+    refine: bool = True,
+) -> Sample:
+    """Generate motion by rolling random accelerations through the RMF-Integrator and refining the result.
+
+    Args:
+      prior: From `load_prior`. One without learned dynamics proposes plain noise, as the paper does.
+      key: From `jax.random.key`. Sample i of a batch is the one sample of `jax.random.fold_in(key, i)`.
+      seconds: The length.
+      count: The size of a leading batch axis; None for no such axis.
+      start: By default a random instant above the origin. A `Motion` is continued from its last frame, on its own
+        proportions and floor. Of a `State`, the pose and velocity count. Either is the result's first frame.
+      temperature: Scales the variance of the noise. Below 1, motion is calmer and more ordinary.
+      refine: False returns the bare rollout, whose feet slide more.
+
+    Raises:
+      InputError: A shape or option is wrong. Values are checked only outside `jit`.
+    """
+    _check(prior, seconds, count, start, temperature)
+    frames = max(1, round(seconds * prior.config.fps))
+
+    def draw(key: PRNGKeyArray) -> Sample:
+        now, stage = _begin(prior, jax.random.fold_in(key, 0), start, temperature)
+        first, blocks = now, []
+        for block in range(-(-frames // rollout.BLOCK)):
+            now, path = rollout.roll_out(prior, jax.random.fold_in(key, block + 1), now, temperature)
+            blocks.append(path)
+        motion, observed, anchor = _play(prior, stage, first, blocks, frames=frames, held=start is not None)
+        refined = motion
+        if refine:
+            stages = (REFINEMENT, REFINEMENT)
+            refined = fit(prior, [observed], anchor, fps=motion.fps, floor=stage.floor, stages=stages, fixed_body=True)[
+                0
+            ]
+        return _finish(motion, refined, stage.floor, held=start is not None)
+
+    if count is None:
+        return draw(key)
+    samples = [draw(jax.random.fold_in(key, index)) for index in range(count)]
+    rotations, translation, touching = (
+        jnp.stack(each) for each in zip(*((m.rotations, m.translation, c) for m, c in samples), strict=True)
+    )
+    return Sample(Motion(samples[0].motion.skeleton, rotations, translation, prior.config.fps), touching)
+
+
+def _begin(prior: Prior, key: PRNGKeyArray, start: Motion | State | None, temperature: float) -> tuple[Instant, _Stage]:
+    if isinstance(start, Motion):
+        return _continue(prior, start)
+    now = rollout.first_instant(prior, key, temperature) if start is None else rollout.place(prior, *start[:2])
+    return now, _Stage(prior.skeleton, now.translation, *jax.device_put((np.float32(1), np.float32(0))))
+
+
+@jax.jit
+def _continue(prior: Prior, start: Motion) -> tuple[Instant, _Stage]:
+    """A motion's last instant on the prior's proportions, as far above the floor at 0 as it was above its own."""
+
+    def extent(skeleton: Skeleton) -> Array:
+        return jnp.linalg.norm(skeleton.offsets[1:], axis=-1).sum()
+
+    size, lowest = extent(start.skeleton) / extent(prior.skeleton), start.joints()[..., 1].min(1)
+    floor = jnp.nanpercentile(lowest, 15) - 0.01 * size
+    rotations, before = geometry.normalize(start.rotations[-1]), max(start.frames - 2, 0)
+    turns, move = (
+        geometry.relative(start.rotations[before], rotations),
+        start.translation[-1] - start.translation[before],
+    )
+    step = jnp.concatenate([turns, move[None] / size]) * start.fps / prior.config.fps
+    height = (lowest[-1] - floor) / size - forward_kinematics(prior.skeleton, rotations, jnp.zeros(3))[0][:, 1].min()
+    stage = _Stage(start.skeleton, jnp.asarray(start.translation[-1]), size, floor)
+    return Instant(rotations, jnp.zeros(3).at[1].set(height), step), stage
+
+
+@functools.partial(jax.jit, static_argnames=("frames", "held"))
+def _play(
+    prior: Prior, stage: _Stage, first: Instant, blocks: list[tuple[Array, Array]], *, frames: int, held: bool
+) -> tuple[Motion, Joints, Anchor]:
+    """The rollout as a motion on its stage, and as the evidence for its refinement."""
+    parts = zip((first.rotations[None], first.translation[None]), *blocks, strict=True)
+    rotations, path = (jnp.concatenate(part)[:frames] for part in parts)
+    motion = Motion(stage.skeleton, rotations, stage.origin[None] + stage.size * (path - path[:1]), prior.config.fps)
+    joints = motion.joints()
+    loose = jnp.full(joints.shape[:2], _LOOSE, float)
+    spread = loose.at[0].set(_HELD) if held else loose
+    anchor = anchor_motion(prior, rotations, joints, stage.skeleton.offsets)
+    anchor = anchor._replace(rotation_spread=spread, joint_spread=loose)
+    return motion, Joints(joints, jnp.ones_like(spread), spread[:, 0]), anchor
+
+
+@functools.partial(jax.jit, static_argnames="held")
+def _finish(rolled: Motion, refined: Motion, floor: Array, *, held: bool) -> Sample:
+    rotations, translation = jnp.asarray(refined.rotations), jnp.asarray(refined.translation)
+    if held:
+        rotations, translation = rotations.at[0].set(rolled.rotations[0]), translation.at[0].set(rolled.translation[0])
+    motion = Motion(rolled.skeleton, rotations, translation, rolled.fps)
+    if not human.is_human(motion.skeleton):
+        return Sample(motion, jnp.zeros((motion.frames, 0), bool))
+    return Sample(motion, contacts.label_contacts(motion.joints(), motion.fps, floor=floor))
+
+
+def _check(prior: Prior, seconds: float, count: int | None, start: Any, temperature: Any) -> None:
+    if not 0 < seconds < np.inf:
+        raise InputError(f"the length is {seconds} seconds; give a positive one")
+    if count is not None and count < 1:
+        raise InputError(f"the count is {count}; ask for at least one sample")
+    if not isinstance(temperature, jax.core.Tracer) and not 0 <= temperature <= 4:
+        raise InputError(f"the temperature is {temperature}; give one from 0 to 4")
+    if start is None:
+        return
+    if isinstance(start, Motion):
+        if start.skeleton.parents != prior.skeleton.parents or np.ndim(start.rotations) != 3 or not start.frames:
+            raise InputError("the start is not one motion on the prior's joints; give a single take that matches it")
+        values = start.rotations[-2:], start.translation[-2:]
+    elif isinstance(start, State) and np.ndim(start.pose) == 2:
+        values = start.pose, start.velocity
+        prior.check_pose(*values)
+    else:
+        raise InputError("the start is neither a Motion nor a single State; give one of them, or vmap over many")
+    if not all(isinstance(value, jax.core.Tracer) or np.isfinite(value).all() for value in values):
+        raise InputError("the start ends with missing values; fill them with `inbetween` first")
