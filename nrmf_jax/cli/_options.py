@@ -1,7 +1,7 @@
 """What the commands that read takes have in common: options for rigs, lists of inputs, and names for outputs."""
 
 import dataclasses
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -43,17 +43,33 @@ Rig = Annotated[RigOptions, tyro.conf.OmitArgPrefixes]
 DETECT = RigOptions()
 
 
-def find_inputs(paths: Sequence[Path], suffixes: Collection[str]) -> dict[Path, Path]:
-    """Files, and the files with these suffixes anywhere in folders, each with its path relative to what was given."""
+def find_inputs(
+    paths: Sequence[Path], suffixes: Collection[str], *, whole: Callable[[Path], bool] = lambda folder: False
+) -> dict[Path, Path]:
+    """Files, and the files with these suffixes anywhere in folders, each with its path relative to what was given.
+
+    A folder of which `whole` is true is one input, like a file.
+    """
+
+    def search(folder: Path) -> Iterator[Path]:
+        for entry in sorted(folder.glob("[!.]*")):
+            if entry.is_file():
+                yield from [entry] if entry.suffix.lower() in suffixes else []
+            elif entry.is_dir() and whole(entry):
+                yield entry
+            elif not entry.is_symlink():
+                yield from search(entry)
+
     found: dict[Path, Path] = {}
     for path in paths:
         if not path.exists():
             raise InputError(f"{path}: no such file or folder; check the path")
-        inside = {file: file.relative_to(path) for file in sorted(path.rglob("*")) if file.suffix.lower() in suffixes}
-        inside = {f: name for f, name in inside.items() if f.is_file() and not any(p[0] == "." for p in name.parts)}
-        if path.is_dir() and not inside:
+        if not path.is_dir() or whole(path):
+            found[path] = Path(path.absolute().name)
+        elif inside := {file: file.relative_to(path) for file in search(path)}:
+            found |= inside
+        else:
             raise InputError(f"{path}: holds no {', '.join(suffixes)} files; choose another folder")
-        found |= inside if path.is_dir() else {path: Path(path.name)}
     if not found:
         raise InputError("no inputs; name at least one file or folder")
     return found
@@ -66,14 +82,15 @@ def plan_outputs(
     *,
     suffix: str | None = None,
     overwrite: bool = False,
+    whole: Callable[[Path], bool] = lambda folder: False,
 ) -> dict[Path, Path]:
     """The output file for each input.
 
     One input file goes to `output` itself, unless that is a folder or has no suffix. Otherwise `output` is a folder
     that mirrors the inputs, with the given `suffix` or else their own (.bvh for .amc, which is not written).
     """
-    inputs = find_inputs(paths, suffixes)
-    if len(paths) == 1 and not paths[0].is_dir() and output.suffix and not output.is_dir():
+    inputs = find_inputs(paths, suffixes, whole=whole)
+    if len(paths) == 1 and paths[0] in inputs and output.suffix and not output.is_dir():
         outputs = {paths[0]: output}
     elif output.is_file() or (output.suffix.lower() in {*suffixes, suffix, ".glb"} and not output.is_dir()):
         raise InputError(f"{output}: several inputs need a folder as their output, not a file")

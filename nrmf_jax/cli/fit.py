@@ -6,41 +6,48 @@ from typing import Annotated, Literal
 import tyro
 
 from nrmf_jax.cli import report
-from nrmf_jax.cli._options import plan_outputs
+from nrmf_jax.cli._fit_options import FitOptions
 from nrmf_jax.errors import InputError
+
+_DEFAULTS = FitOptions()
 
 
 def main(
     inputs: tyro.conf.Positional[list[Path]],
     *,
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])],
-    fps: float = 30.0,
-    floor: float | Literal["estimate", "none"] = "estimate",
-    noise: float | None = None,
+    to: Literal["npz", "bvh", "glb", "smpl"] | None = None,
     prior: Path | None = None,
+    body: str | None = None,
+    overwrite: bool = False,
+    options: Annotated[FitOptions, tyro.conf.OmitArgPrefixes] = _DEFAULTS,
 ) -> int:
-    """Fit clean motion to noisy or incomplete observations. One bad file does not stop the others.
+    """Fit clean motion to noisy or incomplete observations. One bad input does not stop the others.
 
     Args:
-      inputs: .npy files of shape (frames, 22, 3), in metres with Y up and NaN where missing.
-      output: A .npz file or a folder.
-      fps: The inputs' frames per second.
-      floor: The height of a level floor; "none" for stairs and climbing.
-      noise: The standard deviation per axis. By default it is estimated.
+      inputs: 3D joints or keypoints (.npy); 2D keypoints (an OpenPose folder, AlphaPose or MMPose .json, .npy);
+        markers (.c3d, .trc); point clouds or depth images; a regressor's SMPL poses or other rotations (.npz, .smpl,
+        .bvh, .amc); or folders of these. With --cameras they are the views of one take.
+      output: A .npz, .bvh, .glb or .smpl file, or a folder.
+      to: The format of the files in an output folder; npz by default.
       prior: A prior other than the shipped one.
+      body: Your SMPL, SMPL-H or SMPL-X model file, or "open" for the shipped body. Its betas are estimated.
+      overwrite: Allow an output to replace an input.
     """
-    from nrmf_jax.fitting.joints import fit_joints
-    from nrmf_jax.io.amass import write_result
-    from nrmf_jax.io.joints_file import read_array, split_confidence
+    from nrmf_jax.cli import _fit_inputs
     from nrmf_jax.io.prior_file import load_prior
 
-    model, failures = load_prior(prior), 0
-    for file, target in plan_outputs(inputs, output, (".npy",), suffix=".npz").items():
+    jobs = _fit_inputs.plan(inputs, output, to=to, overwrite=overwrite, options=options)
+    model, shape, failures = load_prior(prior), None, 0
+    if body is not None:
+        from nrmf_jax.io.body_file import load_body
+
+        shape = load_body(None if body == "open" else body)
+    for sources, target in jobs.items():
         try:
-            joints, confidence = split_confidence(file, read_array(file), len(model.skeleton.names))
-            level = None if floor == "none" else floor
-            result = fit_joints(model, joints, fps=fps, confidence=confidence, noise=noise, floor=level)
-            write_result(target, result.motion)
+            line, converged = _fit_inputs.run(_fit_inputs.Job(sources, target, model, shape, options))
+            warning = "" if converged else "; DID NOT CONVERGE, so this is only the best state found"
+            print(f"{', '.join(map(str, sources))} -> {target}: {line}{warning}", flush=True)
         except InputError as error:
             report(error)
             failures += 1

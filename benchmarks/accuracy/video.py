@@ -1,0 +1,260 @@
+"""Fits to video: one simulated camera, a simulated mesh regressor, and Pose2Sim's four real cameras.
+
+python -m benchmarks.accuracy.video TEST_CORPUS [--pose2sim FOLDER] [--speed]
+python -m benchmarks.accuracy.video VALIDATION_CORPUS --tune METHOD...
+"""
+
+import functools
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import tyro
+
+from benchmarks.accuracy.filming import FLIP, Shot, shoot
+from benchmarks.clips import cut_clips, interval
+from nrmf_jax import load_prior, metrics
+from nrmf_jax.body import human
+from nrmf_jax.body.motion import Motion
+from nrmf_jax.body.posing import world_frames
+from nrmf_jax.fitting import estimates, video, video_start
+from nrmf_jax.fitting.camera import Camera
+from nrmf_jax.fitting.fit import fit
+from nrmf_jax.fitting.keypoints import LIMB_JOINTS, Shape
+from nrmf_jax.fitting.problem import Anchor, Weights
+from nrmf_jax.fitting.rotations import Rotations
+from nrmf_jax.fitting.tracking import untangle
+from nrmf_jax.fitting.views import Views
+from nrmf_jax.io.amass import up_rotation
+from nrmf_jax.io.calibration import read_cameras
+from nrmf_jax.io.lifter_file import load_lifter
+from nrmf_jax.io.video import fit_keypoints
+from nrmf_jax.training.corpus import load_corpus
+
+SCORED = np.concatenate([LIMB_JOINTS, human.indices("neck", "head")])
+_prior = functools.cache(load_prior)
+_FIELDS = ("pose_field", "velocity_field", "acceleration_field")
+_SMOOTHNESS = ("joint_acceleration", "rotation_velocity", "rotation_acceleration")
+_NOTHING = Weights(*[0.0] * len(Weights._fields))._replace(data=1.0, leniency=1.0, offsets=3e4)
+
+
+def _with(settings: NamedTuple, values: dict[str, float]) -> NamedTuple:
+    """Settings with some of their own numbers, or of their weights, replaced."""
+    own = {name: value for name, value in values.items() if name in settings._fields}
+    weights = settings.weights._replace(**{name: value for name, value in values.items() if name not in own})
+    return settings._replace(weights=weights, **own)
+
+
+def _seen_by(camera: Camera, joints: np.ndarray) -> np.ndarray:
+    return joints @ camera.rotation.T + camera.translation
+
+
+# Each method gives joints in the camera's frame.
+
+
+def ours(shot: Shot, *, regressor: bool = False, **values: float) -> np.ndarray:
+    """`fit_video`, knowing the camera's intrinsics and nothing else."""
+    given = {"estimates": shot.estimates if regressor else None, "settings": _with(video.Settings(), values)}
+    cameras = [Camera(matrix=shot.camera.matrix)]
+    result = video.fit_video(_prior(), load_lifter(), shot.pixels[None], cameras, fps=shot.truth.fps, **given)
+    return _seen_by(result.cameras[0], world_frames(result.motion)[0])
+
+
+def lifter_alone(shot: Shot) -> np.ndarray:
+    """The start of `ours`."""
+    views = Views.through([shot.camera], untangle(shot.pixels)[None])
+    lifted = video_start.lift_views(load_lifter(), views, fps=shot.truth.fps)
+    return _seen_by(shot.camera, video_start.rough_body(views, lifted, size=1.0).joints)
+
+
+def without_prior(
+    shot: Shot, *, keypoints: bool = True, regressor: bool = False, spread: float = 0.1, **values: float
+) -> np.ndarray:
+    """The same solver and observations, with nothing learned but the mean pose, and with smoothness.
+
+    It is given the camera's pose and the floor. Without a regressor, it is pulled towards the mean pose and starts in
+    it on the true root, so that it never faces the wrong way.
+    """
+    camera, frames, fps = shot.camera, shot.truth.frames, shot.truth.fps
+    free = np.full((frames, 22), np.inf)
+    if regressor:
+        rotations = video.turned(shot.estimates.rotations, camera.rotation.T @ FLIP)
+        path = (shot.estimates.translation @ FLIP - camera.translation) @ camera.rotation
+        motion = Motion(shot.truth.skeleton, rotations, path, fps)
+        pull = Rotations(rotations, np.full(free.shape, spread), path, np.full(frames, spread / 2), 3.0)
+    else:
+        rotations = np.array(shot.truth.rotations)
+        rotations[:, 1:] = _prior().statistics.mean_pose
+        motion = Motion(_prior().skeleton, rotations, shot.truth.translation, fps)
+        pull = Rotations(rotations, np.where(np.arange(22) > 0, spread, free), motion.translation, free[:, 0], np.inf)
+    observations, offsets = [pull], np.tile(motion.skeleton.offsets, (frames, 1, 1))
+    if keypoints:
+        seen = video.observe(Views.through([camera], untangle(shot.pixels)[None]), world_frames(motion)[0])
+        observations = [seen, Shape(np.zeros((frames, 22, 3)), 1 / free), pull]  # no shape: it only shares a program
+    weights = _NOTHING._replace(floor=1e4, **values)
+    for patience in (3, 1) if regressor else (20, 3):
+        anchor = Anchor(motion.rotations, free, world_frames(motion)[0], free, offsets, np.zeros((frames, 8)))
+        stages = [weights._replace(leniency=factor * weights.leniency) for factor in (patience, max(patience / 4, 1))]
+        motion = fit(_prior(), observations, anchor, fps=fps, floor=0.0, stages=stages, fixed_body=regressor).motion
+    return _seen_by(camera, world_frames(motion)[0])
+
+
+def refined(shot: Shot, **values: float) -> np.ndarray:
+    """`refine_estimates`."""
+    result = estimates.refine_estimates(_prior(), shot.estimates, settings=_with(estimates.Settings(), values))
+    return world_frames(result.motion)[0] @ FLIP
+
+
+class Method(NamedTuple):
+    """A row of the table, with the values that `--tune` searches from."""
+
+    label: str
+    run: Callable[..., np.ndarray]
+    tuned: dict[str, float]
+
+
+def _shipped(settings: NamedTuple, *names: str) -> dict[str, float]:
+    return {name: getattr(settings if name in settings._fields else settings.weights, name) for name in names}
+
+
+def _smooth(*weights: float) -> dict[str, float]:
+    return dict(zip(_SMOOTHNESS, weights, strict=True))
+
+
+METHODS = {
+    "plain": Method(
+        "Keypoints: no prior, started on the true root",
+        without_prior,
+        _smooth(1e4, 30, 300) | {"spread": 0.3, "leniency": 1},
+    ),
+    "lifter": Method("Keypoints: the lifter alone", lifter_alone, {}),
+    "no-fields": Method(
+        "Keypoints: ours without the fields", functools.partial(ours, **dict.fromkeys(_FIELDS, 0.0)), {}
+    ),
+    "ours": Method(
+        "**Keypoints: ours**",
+        ours,
+        _shipped(video.Settings(), "shape", "anchor_rotation", *_FIELDS, *_SMOOTHNESS, "contact"),
+    ),
+    "regressor": Method("Regressor: as it is", lambda shot: world_frames(shot.estimates)[0] @ FLIP, {}),
+    "regressor-plain": Method(
+        "Regressor: no prior",
+        functools.partial(without_prior, keypoints=False, regressor=True),
+        _smooth(3e3, 100, 300) | {"leniency": 1},
+    ),
+    "regressor-ours": Method(
+        "**Regressor: ours**", refined, _shipped(estimates.Settings(), "drift", "anchor", *_FIELDS, *_SMOOTHNESS)
+    ),
+    "both-plain": Method(
+        "Regressor and keypoints: no prior",
+        functools.partial(without_prior, regressor=True),
+        _smooth(1e4, 100, 300) | {"spread": 0.1},
+    ),
+    "both-ours": Method(
+        "**Regressor and keypoints: ours**",
+        functools.partial(ours, regressor=True),
+        _shipped(video.Settings(), "estimates", "shape_with_estimates"),
+    ),
+}
+
+
+def score(method: Method, shots: list[Shot], values: dict[str, float]) -> np.ndarray:
+    """For each shot: the aligned and the hip-relative error in mm, and the hip-relative acceleration error in m/s^2."""
+    rows = []
+    for shot in shots:
+        pair = method.run(shot, **values), _seen_by(shot.camera, world_frames(shot.truth)[0])
+        found, truth = (x[:, SCORED] - x[:, human.indices("hip")].mean(1, keepdims=True) for x in pair)
+        errors = [1000 * metrics.mpjpe(found, truth, align=align) for align in ("procrustes", None)]
+        rows.append([*errors, metrics.acceleration_error(found, truth, fps=shot.truth.fps)])
+    return np.array(rows)
+
+
+def search(method: Method, shots: list[Shot]) -> dict[str, float]:
+    """Multiply or divide each value in turn for as long as that helps. 1 m/s^2 counts as 1 mm."""
+
+    def cost(values: dict[str, float]) -> float:
+        return float(score(method, shots, values).mean(0) @ [1, 0, 1])
+
+    best, least = method.tuned, cost(method.tuned)
+    for name in method.tuned:
+        first, step = best[name], 3.0 if name in Weights._fields[2:] else 1.7
+        for factor in (step, 1 / step):
+            while (new := cost(trial := best | {name: float(f"{best[name] * factor:.2g}")})) < least - 0.05:
+                best, least = trial, new
+            if best[name] != first:
+                break
+        print(f"  {name} = {best[name]:g}: {least:.2f}", flush=True)
+    return best
+
+
+def real_cameras(folder: Path) -> None:
+    """Four cameras against Pose2Sim's filtered triangulation, and each camera alone against the four."""
+    views, cameras = (
+        sorted(folder.glob("single/cam*_json")),
+        list(read_cameras(folder / "Calib_qualisys.toml").values()),
+    )
+    lines = next(folder.glob("*_filt_butterworth.trc")).read_text().splitlines()
+    names, table = lines[3].split()[2:], np.loadtxt(lines[5:])[:, 2:]
+    limbs = human.indices("elbow", "wrist", "knee", "ankle")
+    columns = [names.index(human.NAMES[j][0].upper() + human.NAMES[j].split("_")[1].title()) for j in limbs]
+    theirs = table.reshape(len(table), -1, 3)[:, columns][..., [2, 0, 1]]
+
+    def joints(*chosen: int, **options: object) -> np.ndarray:
+        given = {"cameras": [cameras[n] for n in chosen], "layout": "body25b", "fps": 60} | options
+        result = fit_keypoints(_prior(), *(views[n] for n in chosen), **given)
+        return world_frames(result.motion)[0] @ up_rotation(result.up)
+
+    four = joints(*range(len(views)))
+    print(f"\nFour cameras against Pose2Sim's triangulation: {1000 * metrics.mpjpe(four[:, limbs], theirs):.1f} mm")
+    print(
+        "\n| Alone, against the four | Aligned, mm | From the pelvis, mm | In the world, mm | Uncalibrated: aligned, mm |"
+    )
+    print("|---|---|---|---|---|")
+    for n in range(len(views)):
+        alone, order = joints(n, floor=0.0), [0, *SCORED]
+        errors = [metrics.mpjpe(alone[:, SCORED], four[:, SCORED], align="procrustes")]
+        errors += [
+            metrics.mpjpe(alone[:, order], four[:, order], align=a, where=np.array(order) > 0) for a in ("root", None)
+        ]
+        errors += [metrics.mpjpe(joints(n, cameras=None)[:, SCORED], four[:, SCORED], align="procrustes")]
+        print(f"| Camera {n + 1} |", *(f"{1000 * error:.0f} |" for error in errors), flush=True)
+
+
+def time_one_clip(clip: Motion) -> None:
+    """The second of two fits to ten seconds of one camera."""
+    shot = shoot(clip, 0)
+    for _ in range(2):
+        wall, processor = time.perf_counter(), time.process_time()
+        ours(shot)
+    wall, processor = time.perf_counter() - wall, time.process_time() - processor
+    print(f"\n{clip.frames} frames from one camera, once compiled: {wall:.1f} s ({processor:.1f} s of processor time)")
+
+
+def main(
+    corpus: Path, /, clips: int = 20, pose2sim: Path | None = None, speed: bool = False, tune: tuple[str, ...] = ()
+) -> None:
+    """Print the tables, or with `--tune` the best values of those methods."""
+    takes = load_corpus(corpus)
+    shots = [shoot(clip, seed) for seed, clip in enumerate(cut_clips(takes, clips))]
+    for name in tune:
+        print(name, search(METHODS[name], shots), flush=True)
+    if shots and not tune:
+        print(
+            f"| {len(shots)} clips of 3 s | Aligned, mm | From the hips, mm | Acceleration error, m/s² |\n|---|---|---|---|"
+        )
+        scores = {}
+        for name, method in METHODS.items():
+            scores[name] = score(method, shots, method.tuned)
+            print(f"| {method.label} |", *(f"{x.mean():.1f} ± {interval(x):.1f} |" for x in scores[name].T), flush=True)
+        gain = 100 * (scores["plain"] - scores["ours"])[:, 0] / scores["plain"][:, 0].mean()
+        print(f"\nThe prior cuts the aligned error of one camera by {gain.mean():.0f} ± {interval(gain):.0f}%.")
+    if pose2sim:
+        real_cameras(pose2sim)
+    if speed:
+        time_one_clip(cut_clips(takes, 1, frames=300)[0])
+
+
+if __name__ == "__main__":
+    tyro.cli(main)

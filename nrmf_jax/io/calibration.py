@@ -1,0 +1,66 @@
+"""Cameras in the TOML of Pose2Sim and Anipose: one table for each, in the order of the views."""
+
+import os
+import tomllib
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from nrmf_jax.errors import InputError
+from nrmf_jax.fitting.camera import Camera
+from nrmf_jax.io.text import read_text
+
+_KEYS = ("matrix", "distortions", "rotation", "translation")
+
+
+def read_cameras(path: str | os.PathLike[str], *, scale: float = 1.0) -> dict[str, Camera]:
+    """The cameras by name. `scale` is the metres in one unit of the translations.
+
+    Beyond Pose2Sim's own files, `rotation` and `translation` may be left out, or hold one row for each frame.
+    """
+    try:
+        tables = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML ({error}); give a calibration as Pose2Sim writes it") from error
+    cameras = {}
+    for name, table in tables.items():
+        fields = {key.lower(): value for key, value in table.items()} if isinstance(table, dict) else {}
+        if fields.keys() & _KEYS:
+            try:
+                cameras[name] = _camera(fields, scale)
+            except InputError as error:
+                raise InputError(f"{path}: [{name}]: {error}") from None
+    if not cameras:
+        raise InputError(f"{path}: holds no camera; each needs a table with a `matrix`, as Pose2Sim writes it")
+    return cameras
+
+
+def _camera(table: dict[str, Any], scale: float) -> Camera:
+    def numbers(key: str, default: list[float]) -> np.ndarray:
+        try:
+            array = np.array(table.get(key, default), float)
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(f"`{key}` is not an array of numbers; correct it") from None
+        if not np.isfinite(array).all():
+            raise InputError(f"`{key}` is not finite; correct it")
+        return array[..., 0] if array.shape[-1:] == (1,) else array
+
+    needed = {"matrix"} | ({"rotation", "translation"} if table.keys() & {"rotation", "translation"} else set())
+    if missing := sorted(needed - table.keys()):
+        raise InputError(f"has no `{missing[0]}`; add it")
+    if not isinstance(fisheye := table.get("fisheye", False), bool):
+        raise InputError("`fisheye` is neither true nor false; correct it")
+    rotation, translation = numbers("rotation", [0, 0, 0]), numbers("translation", [0, 0, 0])
+    # Three rows of three beside a single translation are one matrix, not three frames.
+    if rotation.shape != (*translation.shape, 3):
+        if rotation.shape != translation.shape or rotation.shape[-1:] != (3,) or rotation.ndim > 2:
+            raise InputError("`rotation` and `translation` must both be 3 numbers, or both have 3 for each frame")
+        rotation = Rotation.from_rotvec(rotation).as_matrix()
+    return Camera(
+        matrix=numbers("matrix", []),
+        rotation=rotation,
+        translation=scale * translation,
+        distortion=numbers("distortions", table.get("distortion", [0, 0, 0, 0])).ravel(),
+        fisheye=fisheye,
+    )

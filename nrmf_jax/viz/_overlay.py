@@ -1,0 +1,66 @@
+"""Keypoints with the reprojected fit drawn over them."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+from PIL import Image, ImageDraw
+
+from nrmf_jax.body import human, keypoints
+from nrmf_jax.viz._pictures import _FAINT, _check, _line, _write
+
+if TYPE_CHECKING:
+    from nrmf_jax.fitting.video import VideoFit
+
+_LEFT, _RIGHT, _MIDDLE = (36, 112, 210), (226, 110, 30), (110, 118, 134)
+_NAMES = human.NAMES + keypoints.NAMES
+_BONES = [
+    *((joint, parent) for joint, parent in enumerate(human.PARENTS) if joint and joint not in human.TOES),
+    *((22 + k, keypoints.CARRIERS[k]) for k in np.flatnonzero(keypoints.FEET | keypoints.among("nose", "head_top"))),
+]
+_FINE = 3  # drawn this much larger, and then reduced
+
+
+def reprojection(result: "VideoFit", *, columns: int = 8, size: int = 260) -> Image.Image:
+    """A strip for each camera, `size` pixels high, that follows the person through `columns` frames.
+
+    Rings are the detector's keypoints and lines are the fit. The left side is blue and the right orange.
+    """
+    _check(size, columns)
+    fitted, line = result.reproject(), _line(size)
+    frames = np.unique(np.linspace(0, fitted.shape[1] - 1, columns).round().astype(int))
+    width = size * 4 // 5
+    sheet = Image.new("RGB", (len(frames) * width, len(fitted) * (size + line)), "white")
+    for view, (ours, theirs) in enumerate(zip(fitted[:, frames], result.keypoints[:, frames], strict=True)):
+        low, high = np.fmin.reduce(ours, 1), np.fmax.reduce(ours, 1)
+        scale = 0.88 / np.fmax.reduce((high - low) / [width, size], None, initial=1e-3)
+        for column, frame in enumerate(frames):
+            shift = np.array([width, size]) / 2 - scale * (low[column] + high[column]) / 2
+            cell = _cell(
+                scale * ours[column] + shift, scale * theirs[column, :, :2] + shift, theirs[column, :, 2], size
+            )
+            left, top = column * width, view * (size + line)
+            sheet.paste(cell, (left, top))
+            label = f"camera {view + 1}, " * (len(fitted) > 1) + f"frame {frame}"
+            _write(sheet, label, left + width // 2, top + size, width, line * 3 // 4, _FAINT)
+    return sheet
+
+
+def _cell(
+    fitted: Float[np.ndarray, "47 2"], seen: Float[np.ndarray, "25 2"], confidence: Float[np.ndarray, "25"], size: int
+) -> Image.Image:
+    image = Image.new("RGB", (_FINE * (size * 4 // 5), _FINE * size), "white")
+    pen, thickness = ImageDraw.Draw(image), max(_FINE * size // 130, 1)
+    fitted, seen = (np.clip(_FINE * points, -1e4, 1e4) for points in (fitted, seen))
+    for name, point, score in zip(keypoints.NAMES, seen, confidence, strict=True):
+        if score > 0 and np.isfinite(point).all():
+            box = [*(point - 2 * thickness), *(point + 2 * thickness)]
+            pen.ellipse(box, outline=_colour(name), width=max(thickness // 2, 1))
+    for end, start in _BONES:
+        if np.isfinite(fitted[[end, start]]).all():
+            pen.line([*fitted[start], *fitted[end]], _colour(_NAMES[end]), thickness)
+    return image.reduce(_FINE)
+
+
+def _colour(name: str) -> tuple[int, int, int]:
+    return _LEFT if name.startswith("left") else _RIGHT if name.startswith("right") else _MIDDLE
