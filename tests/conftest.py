@@ -35,3 +35,12 @@ def prior():
     import nrmf_jax
 
     return nrmf_jax.load_prior()
+
+
+@pytest.fixture
+def strict():
+    """Forbid implicit rank promotion."""
+    import jax
+
+    with jax.numpy_rank_promotion("raise"):
+        yield

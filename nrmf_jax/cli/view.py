@@ -33,7 +33,8 @@ def main(
     """Show motions side by side, as a web page that works offline, a contact sheet or a GIF.
 
     Args:
-      inputs: BVH, AMC, .npz and .smpl files, or .npy arrays of joint positions (frames, 22, 3).
+      inputs: BVH, AMC, .npz and .smpl files, or .npy arrays of joint positions (frames, 22, 3); or the
+        curves.jsonl of a training run, for a .png.
       output: A .html, .png or .gif file.
       labels: One for each input, in place of the file names.
       start: The first second to show.
@@ -56,6 +57,9 @@ def main(
     if not 0 <= start < math.inf or not (end is None or start <= end < math.inf):
         raise InputError(f"--start {start:g} and --end {end} are no span of time; give 0 <= start <= end")
     protect_inputs(inputs, [output])
+
+    if inputs[0].suffix == ".jsonl":
+        return _plot_curves(inputs, output)
 
     model = None if sticks else load_body(body)
     read = {label: _read(path, rig, model) for label, path in zip(_labels(inputs, labels), inputs, strict=True)}
@@ -126,3 +130,15 @@ def _trim(label: str, row: "Motion | np.ndarray", fps: float, start: float, end:
     if isinstance(row, Motion):
         return dataclasses.replace(row, rotations=row.rotations[frames], translation=row.translation[frames])
     return row[frames]
+
+
+def _plot_curves(inputs: list[Path], output: Path) -> None:
+    from nrmf_jax.io.atomic import atomic_path
+    from nrmf_jax.training.curves import plot_curves, read_curves
+
+    if output.suffix.lower() != ".png" or len(inputs) > 1:
+        raise InputError(f"{inputs[0]}: curves are drawn one run at a time; give one file and an output ending in .png")
+    figure = plot_curves(read_curves(inputs[0]))
+    with atomic_path(output) as scratch:
+        figure.savefig(scratch, format="png")
+    print(f"wrote {output}")

@@ -1,11 +1,15 @@
 """Fitting a clip of any length to any observations."""
 
+import functools
+import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from nrmf_jax.body.motion import Motion
@@ -31,6 +35,15 @@ class Fit(NamedTuple):
     motion: Motion
     converged: Bool[Array, ""]
     unknowns: tuple[Any, ...]
+
+
+class Evidence(NamedTuple):
+    """The arguments of `fit` that belong to one clip."""
+
+    observations: tuple[Observation, ...]
+    anchor: Anchor
+    fps: float
+    floor: Float[ArrayLike, ""]
 
 
 def fit(
@@ -73,6 +86,48 @@ def fit(
         shared = run(surest, plan[0].valid, shared, False).shared
     solutions = [run(*window, shared, fixed_body or estimate_first) for window in plan]
     shared = shared if fixed_body or estimate_first else solutions[0].shared
+    return _collect(prior, plan, solutions, shared, fps)
+
+
+def fit_together(
+    prior: Prior, clips: Sequence[Evidence], *, stages: Sequence[Weights], steps: int = STEPS, batch: int
+) -> list[Fit]:
+    """Fit several clips of any lengths, `batch` at a time in one `vmap` that is sharded over the local devices.
+
+    The results are those of `fit`. Clips longer than the largest window are fitted one by one.
+    """
+    fits: dict[int, Fit] = {}
+    queues: dict[int, list] = {}
+    for index, (observations, anchor, fps, floor) in enumerate(clips):
+        plan = windows.plan_windows(len(anchor.joints))
+        if len(plan) > 1:
+            fits[index] = fit(prior, observations, anchor, fps=fps, floor=floor, stages=stages, steps=steps)
+            continue
+        stacked, shared, _ = _prepare(list(stages), observations, anchor, plan[0].frames[None])
+        problem = _window(observations, anchor, *plan[0], fps, floor, 0.0)
+        queues.setdefault(len(plan[0].frames), []).append((index, plan, (problem, shared)))
+
+    mesh = Mesh(np.array(jax.local_devices()[: math.gcd(batch, jax.local_device_count())]), ("clips",))
+    for queue in queues.values():
+        for first in range(0, len(queue), batch):
+            group = queue[first : first + batch]
+            padded = [group[min(row, len(group) - 1)][2] for row in range(batch)]
+            solutions = _solve_all(prior, padded, stacked, mesh=mesh, steps=steps)
+            for (index, plan, _), solution in zip(group, solutions, strict=False):
+                fits[index] = _collect(prior, plan, [solution], solution.shared, clips[index].fps)
+    return [fits[index] for index in range(len(clips))]
+
+
+@functools.partial(jax.jit, static_argnames=("mesh", "steps"))
+def _solve_all(prior: Prior, problems: list, stages: Weights, *, mesh: Mesh, steps: int) -> list[Solution]:
+    each = jax.vmap(functools.partial(solve, steps=steps), (None, 0, 0, None))
+    split, whole = PartitionSpec("clips"), PartitionSpec()
+    sharded = jax.shard_map(each, mesh=mesh, in_specs=(whole, split, split, whole), out_specs=split, check_vma=False)
+    solutions = sharded(prior, *jax.tree.map(lambda *leaves: jnp.stack(leaves), *problems), stages)
+    return [jax.tree.map(operator.itemgetter(row), solutions) for row in range(len(problems))]
+
+
+def _collect(prior: Prior, plan: list[windows.Window], solutions: list[Solution], shared: Shared, fps: float) -> Fit:
     path = windows.join(plan, [solution.path for solution in solutions])
     offsets, converged = _finish(shared.offsets, [solution.converged for solution in solutions])
     motion = Motion(prior.skeleton.with_offsets(offsets), path.rotations.wxyz, path.translation, fps)

@@ -1,6 +1,7 @@
 """Fitting to 3D joints."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from nrmf_jax.body import contacts, human
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.fit import STEPS, Fit, fit
+from nrmf_jax.fitting.fit import STEPS, Evidence, Fit, fit, fit_together
 from nrmf_jax.fitting.observation import Observation, Posed, geman_mcclure
 from nrmf_jax.fitting.problem import Weights
 from nrmf_jax.fitting.rates import Timeline
@@ -70,7 +71,39 @@ def fit_joints(
     Raises:
       InputError: A shape or option is wrong, or nothing was seen. Values are checked only outside `jit`.
     """
+    evidence, restore = _read(prior, joints, fps, confidence, noise, floor)
+    return restore(fit(prior, **evidence._asdict(), **_schedule(prior, steps), rollout=rollout))
+
+
+def fit_joint_clips(
+    prior: Prior,
+    clips: Sequence[Float[ArrayLike, "_ joints 3"]],
+    *,
+    fps: float = 30.0,
+    noise: float | None = None,
+    floor: Floor = "estimate",
+    batch: int = 8,
+) -> list[Fit]:
+    """`fit_joints` for many clips of different lengths, solved `batch` at a time and sharded over the local devices.
+
+    This is for accelerators. On a CPU it is no faster than a loop.
+    """
+    if batch < 1:
+        raise InputError(f"the batch is {batch}; give at least 1")
+    read = [_read(prior, joints, fps, None, noise, floor) for joints in clips]
+    fits = fit_together(prior, [evidence for evidence, _ in read], **_schedule(prior, None), batch=batch)
+    return [restore(result) for (_, restore), result in zip(read, fits, strict=True)]
+
+
+def _schedule(prior: Prior, steps: int | None) -> dict[str, Any]:
     weights, usual = (UNANCHORED, 3 * STEPS) if prior.initialiser is None else (Weights(), STEPS)
+    return {"stages": (weights.stage_one(), weights), "steps": usual if steps is None else steps}
+
+
+def _read(
+    prior: Prior, joints: Any, fps: float, confidence: Any, noise: float | None, floor: Floor
+) -> tuple[Evidence, Callable[[Fit], Fit]]:
+    """A clip as the solver takes it, and the way back to its own place and rate."""
     _check(prior, joints, confidence, fps, noise, floor)
     timeline = Timeline.plan(np.shape(joints)[0], fps, prior.config.fps)
     raw, trust, origin = _centre(joints, confidence, max(timeline.stride, 1.0))
@@ -83,18 +116,12 @@ def fit_joints(
         points, certainty = timeline.gather(raw, trust, wild=_WILD, near=anchor.joints)
     if isinstance(floor, str) and human.is_human(prior.skeleton):
         height = _estimate_floor(points if prior.initialiser is None else anchor.joints, certainty, anchor.contacts)
-    result = fit(
-        prior,
-        [Joints(points, certainty, noises)],
-        anchor,
-        fps=timeline.working_fps,
-        floor=height,
-        stages=(weights.stage_one(), weights),
-        steps=usual if steps is None else steps,
-        rollout=rollout,
-    )
-    motion = timeline.restore(result.motion)
-    return result._replace(motion=dataclasses.replace(motion, translation=motion.translation + origin[None]))
+
+    def restore(result: Fit) -> Fit:
+        motion = timeline.restore(result.motion)
+        return result._replace(motion=dataclasses.replace(motion, translation=motion.translation + origin[None]))
+
+    return Evidence((Joints(points, certainty, noises),), anchor, timeline.working_fps, height), restore
 
 
 @jax.jit

@@ -44,7 +44,14 @@ class _Search(NamedTuple):
 @functools.partial(jax.jit, static_argnames=("steps", "rollout"))
 @jax.default_matmul_precision("highest")
 def solve(
-    prior: Prior, problem: Problem, shared: Shared, stages: Weights, *, steps: int, rollout: bool = False
+    prior: Prior,
+    problem: Problem,
+    shared: Shared,
+    stages: Weights,
+    *,
+    steps: int,
+    rollout: bool = False,
+    start: Unknowns | None = None,
 ) -> Solution:
     """Minimise the energy, starting from the problem's anchor.
 
@@ -55,6 +62,7 @@ def solve(
       stages: Weights with a leading axis of stages.
       steps: Steps in each stage.
       rollout: Begin each stage by rebuilding the poses from their accelerations with the RMF-Integrator.
+      start: Where to begin instead of the anchor.
     """
 
     def run_stage(unknowns: Unknowns, weights: Weights) -> tuple[Unknowns, tuple[Array, Array]]:
@@ -67,7 +75,8 @@ def solve(
         search = jax.lax.scan(advance, search, jnp.arange(steps + 1) < steps)[0]
         return search.best, (search.energy, search.promise)
 
-    (path, found), (energies, promises) = jax.lax.scan(run_stage, (_start(prior, problem, shared), shared), stages)
+    start = start or (_start(prior, problem, shared), shared)
+    (path, found), (energies, promises) = jax.lax.scan(run_stage, start, stages)
     converged = jnp.isfinite(energies[-1]) & (promises[-1] < _TOLERANCE * (energies[-1] + problem.valid.sum()))
     return Solution(path, found, energies[-1], converged)
 

@@ -1,6 +1,8 @@
 """Scores, and projection onto the plausible set."""
 
 import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,9 +11,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from nrmf_jax import geometry
 from nrmf_jax.errors import InputError
+from nrmf_jax.optim.repeat import repeat
 from nrmf_jax.prior.model import ORDERS, Prior, State
+from nrmf_jax.prior.precision import in_bfloat16
 
 STEPS = 4
+_BLOCK = 512
 _LONGEST_STEP = (1.0, 5.0, 5.0)  # root mean square over joints, in each field's units
 
 
@@ -31,6 +36,14 @@ class StateProjection(NamedTuple):
     distance: Float[Array, "*batch 3"]
     steps: Int[Array, "*batch 3"]
     converged: Bool[Array, "*batch 3"]
+
+
+class _Descent(NamedTuple):
+    conditions: list[Array]
+    value: Array
+    distance: Array
+    reach: Array  # the share of a full step to try next
+    taken: Array
 
 
 @jax.jit
@@ -70,9 +83,14 @@ def percentile(prior: Prior, distance: Float[ArrayLike, "*batch"], *, field: str
     return jnp.interp(jnp.asarray(distance), quantiles, jnp.linspace(0, 100, len(quantiles)))
 
 
-@functools.partial(jax.jit, static_argnames="steps")
+@functools.partial(jax.jit, static_argnames=("steps", "bfloat16"))
 def project_pose(
-    prior: Prior, pose: Float[ArrayLike, "*batch joints 4"], *, steps: int = STEPS, tolerance: float | None = None
+    prior: Prior,
+    pose: Float[ArrayLike, "*batch joints 4"],
+    *,
+    steps: int = STEPS,
+    tolerance: float | None = None,
+    bfloat16: bool = False,
 ) -> PoseProjection:
     """Move poses to nearby plausible ones: `q <- q * exp(-f grad f)`, until f is within the tolerance.
 
@@ -83,12 +101,15 @@ def project_pose(
       pose: Parent-relative `wxyz` quaternions without the root's.
       steps: The most steps to try.
       tolerance: The distance at which to stop. By default the prior's own, calibrated on real motion.
+      bfloat16: Round the network's matmuls, which is faster for large batches where the hardware has it.
 
     Returns:
       The `pose`, its `distance`, the `steps` taken, and whether it `converged` to within the tolerance.
     """
     prior.check_pose(pose)
-    return project(prior, geometry.normalize(pose), steps=steps, tolerance=tolerance)
+    return project(
+        in_bfloat16(prior) if bfloat16 else prior, geometry.normalize(pose), steps=steps, tolerance=tolerance
+    )
 
 
 @functools.partial(jax.jit, static_argnames="steps")
@@ -104,23 +125,45 @@ def project_state(prior: Prior, state: State, *, steps: int = STEPS) -> StatePro
 
 def project(prior: Prior, *inputs: Array, steps: int, tolerance: float | None = None) -> PoseProjection:
     """Project the last of (pose, velocity, acceleration) given those before it. It is returned as `pose`."""
-    *conditions, value = map(jnp.asarray, inputs)
-    order, batch = len(conditions), value.shape[:-2]
+    batch = jnp.shape(inputs[0])[:-2]
+    *conditions, value = (jnp.reshape(x, (math.prod(batch), *jnp.shape(x)[-2:])) for x in inputs)
+    order, count = len(conditions), len(value)
     stop = prior.statistics.tolerances[order] if tolerance is None else tolerance
     longest = _LONGEST_STEP[order] * value.shape[-2] ** 0.5
 
-    @jax.checkpoint
-    def try_step(carry: tuple, _: None) -> tuple[tuple, None]:
-        best, least, move, taken = carry
-        trial = prior.displace(order, best, move)
-        distance, gradient = prior.displacement(*conditions, trial)
-        better = (least > stop) & ~(distance >= least)  # written so that NaN reaches the distance
-        taken += better & (least < jnp.inf)
-        best, least = jnp.where(better[..., None, None], trial, best), jnp.where(better, distance, least)
-        shrink = longest / jnp.maximum(geometry.safe_norm(gradient, (-2, -1)), longest)
-        move = jnp.where(better[..., None, None], -shrink[..., None, None] * gradient, 0.4 * move)
-        return (best, least, move, taken), None
+    def step(now: _Descent) -> _Descent:
+        distance, gradient = prior.displacement(*now.conditions, now.value)
+        length = now.reach * longest / jnp.maximum(geometry.safe_norm(gradient, (1, 2)), longest)
+        trial = prior.displace(order, now.value, -length[:, None, None] * gradient)
+        reached = prior.distance(*now.conditions, trial)
+        better = (distance > stop) & (reached < distance)
+        return now._replace(
+            value=jnp.where(better[:, None, None], trial, now.value),
+            distance=jnp.where(better, reached, distance),
+            reach=jnp.where(better, now.reach, 0.4 * now.reach),
+            taken=now.taken + better,
+        )
 
-    start = (value, jnp.full(batch, jnp.inf, value.dtype), jnp.zeros_like(value[..., :3]), jnp.zeros(batch, jnp.int32))
-    best, least, _, taken = jax.lax.scan(try_step, start, length=steps + 1)[0]
-    return PoseProjection(best, least, taken, least <= stop)
+    def descend(now: _Descent, times: int) -> _Descent:
+        return repeat(step, now, times=times, while_=lambda now: jnp.any(now.distance > stop))
+
+    unknown = jnp.full(count, jnp.inf, value.dtype) if steps else prior.distance(*conditions, value)
+    now = _Descent(conditions, value, unknown, jnp.ones_like(unknown), jnp.zeros(count, jnp.int32))
+    if count < 2 * _BLOCK or steps < 2:
+        now = descend(now, steps)
+    else:
+        # Most need one step. The others are gathered into the first blocks, and the remaining blocks cost nothing.
+        now = _in_blocks(jax.checkpoint(step), now, jnp.arange(count))
+        now = _in_blocks(functools.partial(descend, times=steps - 1), now, jnp.argsort(~(now.distance > stop)))
+    result = PoseProjection(now.value, now.distance, now.taken, now.distance <= stop)
+    return PoseProjection(*(x.reshape((*batch, *x.shape[1:])) for x in result))
+
+
+def _in_blocks(function: Callable[[_Descent], _Descent], now: _Descent, order: Int[Array, " count"]) -> _Descent:
+    """Apply a function to blocks of rows, taken in this order. A block's activations stay in the cache."""
+    count = len(order)
+    blocks = -(-count // _BLOCK)
+    rows = jnp.pad(order, (0, -count % blocks), mode="edge").reshape(blocks, -1)
+    done = jax.lax.map(lambda rows: function(jax.tree.map(lambda x: x[rows], now)), rows)
+    places = jnp.zeros_like(order).at[order].set(jnp.arange(count, dtype=order.dtype))
+    return jax.tree.map(lambda x: x.reshape(rows.size, *x.shape[2:])[places], done)

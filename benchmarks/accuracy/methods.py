@@ -1,0 +1,103 @@
+"""The methods compared. All but the filter and the initialiser alone are one solver with other terms switched on."""
+
+import dataclasses
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from scipy.interpolate import CubicSpline
+from scipy.ndimage import gaussian_filter1d, median_filter
+
+from nrmf_jax.fitting.fit import STEPS, fit
+from nrmf_jax.fitting.joints import Joints
+from nrmf_jax.fitting.problem import Anchor, Weights
+from nrmf_jax.fitting.start import anchor_joints
+from nrmf_jax.body import human
+from nrmf_jax.body.motion import Motion
+from nrmf_jax.prior.model import Prior
+from nrmf_jax.training.corpus import Corpus
+from nrmf_jax.training.neighbours import inner_frames, read_states
+
+FIELDS = ("pose_field", "velocity_field", "acceleration_field")
+_SMOOTHNESS = ("joint_velocity", "joint_acceleration", "rotation_velocity", "rotation_acceleration")
+_IK = (*_SMOOTHNESS, "anchor_rotation", "offsets", "floor")
+_GROUND = ("contact", "contact_height", "root_motion")
+_ANCHOR = ("anchor", "anchor_velocity", "anchor_acceleration")
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """The terms that are on, which fields they use, and whether the initialiser makes the anchor."""
+
+    terms: tuple[str, ...]
+    fields: Literal["ours", "gaussian", "paper"] = "ours"
+    initialiser: bool = False
+    rollout: bool = False
+
+    def weights(self, values: dict[str, float]) -> Weights:
+        """Weights with every other term off."""
+        off = dict.fromkeys(Weights._fields, 0.0) | {"data": 1.0, "leniency": 1.0}
+        return Weights(**off | {term: values[term] for term in self.terms})
+
+    def observe(self, prior: Prior, seen: np.ndarray) -> tuple[Joints, Anchor]:
+        """What the solver is given for one damaged clip above a floor at 0."""
+        prior = prior if self.initialiser else dataclasses.replace(prior, initialiser=None)
+        points, confidence = np.nan_to_num(seen), np.isfinite(seen[..., 0]).astype(np.float32)
+        anchor, noise = anchor_joints(prior, points, confidence, floor=0.0)
+        return Joints(jnp.asarray(points), jnp.asarray(confidence), noise), anchor
+
+    def run(self, prior: Prior, seen: np.ndarray, values: dict[str, float], fps: float) -> Motion:
+        """Fit one clip. Without the initialiser the start is far off, so there are three times the steps."""
+        (joints, anchor), weights = self.observe(prior, seen), self.weights(values)
+        stages, steps = (weights.stage_one(), weights), STEPS * (1 if self.initialiser else 3)
+        return fit(prior, [joints], anchor, fps=fps, floor=0.0, stages=stages, steps=steps, rollout=self.rollout).motion
+
+
+FULL = "Full method"
+METHODS = {
+    "IK with smoothness": Method(_IK),
+    "+ Gaussian prior": Method((*_IK, *FIELDS), "gaussian"),
+    "+ pose field instead": Method((*_IK, *FIELDS[:1])),
+    "+ pose and velocity fields": Method((*_IK, *FIELDS[:2])),
+    "+ all three fields": Method((*_IK, *FIELDS)),
+    "The paper's recipe": Method((*_IK, *FIELDS, *_GROUND), "paper"),
+    "Full method without fields": Method((*_IK, *_GROUND, *_ANCHOR), initialiser=True),
+    FULL: Method((*_IK, *FIELDS, *_GROUND, *_ANCHOR), initialiser=True),
+}
+
+
+def gaussian_prior(prior: Prior, corpus: Corpus) -> Prior:
+    """Fields that are Mahalanobis distances under full-covariance Gaussians of pose, velocity and acceleration."""
+    frames = inner_frames(corpus)
+    features = np.asarray(jax.jit(Prior.features)(prior, *read_states(corpus, frames[:: 1 + len(frames) // 20_000])))
+    fields = []
+    # Each variance has a floor, and each scale keeps the Hessian under the solver's bound.
+    for field, part, floor, scale in zip(
+        prior.fields, np.split(features, [6, 9], -1), (0.1, 0.1, 0.1), (18**-0.5, 1, 1), strict=True
+    ):
+        part, field = part.reshape(len(part), -1), nnx.clone(field)
+        variances, axes = np.linalg.eigh(np.cov(part.T))
+        whiten = axes * scale * np.sqrt(floor / (variances + floor))
+        field.linear.kernel[...] = jnp.float32(whiten)
+        field.decoder.out.kernel[...] *= 0
+        field.decoder.out.bias[...] = jnp.float32(-part.mean(0) @ whiten)
+        fields.append(field)
+    return dataclasses.replace(prior, fields=tuple(fields))
+
+
+def filter_joints(seen: np.ndarray, *, cubic: bool, median: int, width: float) -> np.ndarray:
+    """Interpolate, then take a median and a Gaussian over time. A joint never seen hangs from its parent."""
+    frames, filled = np.arange(len(seen)), np.zeros_like(seen)
+    for joint, parent in enumerate(human.PARENTS):
+        known = frames[np.isfinite(seen[:, joint, 0])]
+        if len(known) < 2:
+            filled[:, joint] = filled[:, parent] + human.SKELETON.offsets[joint] * [0, 1, 0]
+        elif cubic:
+            spline = CubicSpline(known, seen[known, joint], bc_type="natural")
+            filled[:, joint] = spline(np.clip(frames, known[0], known[-1]))
+        else:
+            filled[:, joint] = np.stack([np.interp(frames, known, axis) for axis in seen[known, joint].T], -1)
+    filled = median_filter(filled, median, mode="nearest", axes=0)
+    return gaussian_filter1d(filled, width, axis=0, mode="nearest") if width else filled

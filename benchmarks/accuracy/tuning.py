@@ -1,0 +1,81 @@
+"""Tuning on validation clips. Every solver method gets the same search, for one set of weights over all scenarios."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from benchmarks.accuracy.methods import Method, filter_joints
+from benchmarks.accuracy.scenarios import damage, scored
+from nrmf_jax import geometry, metrics
+from nrmf_jax.fitting.problem import Problem, Shared, Weights
+from nrmf_jax.fitting.solver import pose, solve
+from nrmf_jax.prior.model import Prior
+
+# The scenarios tuned on, and the errors in metres that count as equally bad.
+_SCALES = {"noise": 0.012, "gaps": 0.01, "legs": 0.1, "keyframes": 0.03}
+_ACCELERATION_SCALE = 0.025
+
+
+def tune_filter(truth: np.ndarray, seen: np.ndarray, where: np.ndarray) -> dict:
+    """The best filter for one scenario, on a grid."""
+    grid = itertools.product((False, True), (1, 3, 5, 7), (0, 0.7, 1, 1.3, 1.6, 2, 2.5, 3.2))
+    return min(
+        (dict(zip(("cubic", "median", "width"), values, strict=True)) for values in grid),
+        key=lambda chosen: metrics.mpjpe([filter_joints(clip, **chosen) for clip in seen], truth, where=where),
+    )
+
+
+def tune_weights(
+    method: Method, prior: Prior, truth: np.ndarray, fps: float, first: dict[str, float], *, epochs: int = 3
+) -> dict[str, float]:
+    """Descend on the logarithms of the weights, by differentiating the error through the solver.
+
+    Each case keeps its last solution, so that a few steps from there stand in for a whole fit.
+    """
+    cases = []
+    for index, (scenario, scale) in enumerate(_SCALES.items()):
+        clips = truth[index % 2 :: 2]
+        for clip, seen in zip(clips, damage(clips, scenario), strict=True):
+            joints, anchor = method.observe(prior, seen)
+            problem = Problem((joints,), anchor, np.ones(len(clip), bool), *np.float32([fps, 0, 0]))
+            counts = scored(seen, scenario)
+            cases.append([problem, clip, np.float32(counts / counts.sum() / scale), None])
+
+    logs = {term: jnp.log(first[term]) for term in method.terms}
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.25, epochs * len(cases)), b1=0.8, b2=0.98)
+    moments, rng = optimiser.init(logs), np.random.default_rng(0)
+    for index in np.concatenate([rng.permutation(len(cases)) for _ in range(epochs)]):
+        problem, clip, counts, state = cases[index]
+        weights = method.weights({term: float(np.exp(value)) for term, value in logs.items()})
+        if state is None:
+            state = _settle(prior, problem, weights.stage_one(), None)
+            for _ in range(0 if method.initialiser else 3):
+                state = _settle(prior, problem, weights, state)
+        slopes, cases[index][-1] = _slopes(
+            weights, prior, problem, _settle(prior, problem, weights, state), clip, counts
+        )
+        slopes = {term: np.nan_to_num(getattr(slopes, term) * getattr(weights, term)) for term in logs}
+        updates, moments = jax.jit(optimiser.update)(slopes, moments)
+        logs = optax.apply_updates(logs, updates)
+    return {term: float(f"{np.exp(value):.2g}") for term, value in logs.items()}
+
+
+def _solve(prior: Prior, problem: Problem, weights: Weights, state: tuple | None, steps: int) -> tuple:
+    shared = Shared(problem.anchor.offsets[0, 1:], ((),))
+    return solve(prior, problem, shared, jax.tree.map(jnp.atleast_1d, weights), steps=steps, start=state)[:2]
+
+
+_settle = jax.jit(functools.partial(_solve, steps=2))
+
+
+@jax.jit
+@functools.partial(jax.grad, has_aux=True)
+def _slopes(weights: Weights, prior: Prior, problem: Problem, state: tuple, truth: np.ndarray, counts: np.ndarray):
+    state = _solve(prior, problem, weights, state, 2)
+    miss = pose(prior, *state).joints - truth
+    roughness = geometry.safe_norm(jnp.diff(miss, 2, axis=0)).mean()
+    return jnp.sum(counts * geometry.safe_norm(miss)) + roughness / _ACCELERATION_SCALE, state

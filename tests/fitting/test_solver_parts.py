@@ -1,0 +1,103 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from jaxlie import SO3
+from numpy.testing import assert_allclose
+from synthetic import CHAIN, joints_of, quaternions, walk
+
+from nrmf_jax import geometry
+from nrmf_jax.body import human
+from nrmf_jax.body.kinematics import forward_kinematics
+from nrmf_jax.fitting import windows
+from nrmf_jax.fitting.curvature import assemble
+from nrmf_jax.fitting.energy import Stiffness
+from nrmf_jax.fitting.noise import DEFAULT_NOISE, estimate_noise
+from nrmf_jax.fitting.observation import Observation, Posed
+from nrmf_jax.fitting.problem import Shared
+from nrmf_jax.fitting.rates import Timeline
+
+RNG = np.random.default_rng(0)
+
+
+class Everything(Observation):
+    def residuals(self, body, unknowns):
+        return body.joints + geometry.rotate(body.orientations, unknowns) + geometry.log(body.rotations) * body.offsets
+
+
+def test_the_assembled_curvature_is_the_gauss_newton_matrix_by_autodiff():
+    frames, d = 4, 15
+    rotations = geometry.make_continuous(quaternions(RNG.normal(size=(4, 3)) + 0.2 * RNG.normal(size=(frames, 4, 3))))
+    own, weight = np.float32([0.1, 0.2, 0.3]), np.float32(RNG.random((frames, 4)))
+    stiffness = Stiffness(*([np.float32(RNG.random((frames - n, 4, *tail))) for n in range(3)] for tail in ((3,), ())))
+
+    def place(x):
+        rows, offsets = x[: frames * d].reshape(frames, d), CHAIN.offsets + jnp.pad(x[-12:-3], (3, 0)).reshape(4, 3)
+        turned = geometry.retract(rotations, rows[:, :12].reshape(frames, 4, 3))
+        return Posed(*forward_kinematics(CHAIN.with_offsets(offsets), turned, rows[:, 12:]), turned, offsets)
+
+    def residuals(x):
+        body = place(x)
+        springs = [np.sqrt(w) * jnp.diff(body.joints, n, axis=0) for n, w in enumerate(stiffness.joints)]
+        twists = [2 * np.sqrt(w)[..., None] * jnp.diff(body.rotations, n, axis=0) for n, w in enumerate(stiffness[1])]
+        return ravel_pytree((springs, twists, np.sqrt(weight)[..., None] * Everything().residuals(body, own + x[-3:])))[
+            0
+        ]
+
+    zero, shared = jnp.zeros(frames * d + 12), Shared(CHAIN.offsets[1:], (own,))
+    jacobian = np.array(jax.jit(jax.jacfwd(residuals))(zero))
+    dense = jacobian.T @ jacobian + 0.01 * np.eye(len(zero))
+    observed = [(Everything(), weight)]
+    found = jax.jit(lambda x: assemble(CHAIN.parents, place(x), shared, stiffness, observed, jnp.zeros((12, 12))))(zero)
+    blocks = np.pad(dense[:-12, :-12], (0, 2 * d)).reshape(frames + 2, d, frames + 2, d)
+    assert_allclose(found.bands, [[blocks[t, :, t + k] for k in range(3)] for t in range(frames)], atol=1e-4)
+    assert_allclose(found.border.reshape(-1, 12), dense[:-12, -12:], atol=1e-4)
+    assert_allclose(found.corner, dense[-12:, -12:], atol=1e-4)
+
+
+estimate = jax.jit(estimate_noise, static_argnums=0)
+
+
+@pytest.mark.parametrize("level", [0.005, 0.04, 0.1])
+@pytest.mark.parametrize("seen", ["all", "keyframes", "head and hands", "unequal confidence"])
+def test_the_noise_level_is_estimated(level, seen):
+    confidence = np.ones((90, 22))
+    if seen == "keyframes":
+        confidence[np.arange(90) % 8 > 0] = 0
+    elif seen == "head and hands":
+        confidence *= human.per_joint(0, head=1, wrist=1)
+    elif seen == "unequal confidence":
+        confidence = RNG.uniform(0.4, 1, (90, 22))
+    noise = level * RNG.normal(size=(90, 22, 3)) / np.sqrt(np.maximum(confidence, 0.01))[..., None]
+    assert estimate(human.PARENTS, joints_of(walk()) + noise, confidence) == pytest.approx(level, rel=0.25)
+
+
+def test_one_frame_tells_nothing_about_noise():
+    assert estimate(human.PARENTS, joints_of(walk(1)), np.ones((1, 22))) == pytest.approx(DEFAULT_NOISE)
+
+
+@pytest.mark.parametrize("frames", [1, 97, 321, 601, 900])
+def test_windows_join_into_the_clip_without_a_step(frames):
+    plan, ramp = windows.plan_windows(frames), np.arange(frames, dtype=np.float32)
+    results = [
+        (ramp[w.frames] + n, SO3((-1) ** n * quaternions(np.ones((len(w.frames), 1, 3))))) for n, w in enumerate(plan)
+    ]
+    values, rotations = windows.join(plan, results)
+    shift = np.array(values) - ramp
+    assert shift[0] == 0 and shift[-1] == len(plan) - 1
+    assert (np.abs(np.diff(shift)) < 0.06).all()
+    assert geometry.distance(rotations.wxyz, quaternions(np.ones((1, 3)))).max() < 1e-3
+
+
+@pytest.mark.parametrize("fps", [10, 15, 20, 24, 50, 100, 240])
+def test_the_working_rate_is_near_the_priors(fps):
+    assert 21 < Timeline.plan(3 * fps, fps, 30).working_fps < 43
+
+
+def test_averaging_down_keeps_the_timing_and_drops_wild_points():
+    timeline, points, confidence = Timeline.plan(41, 120, 30), np.arange(41.0)[:, None, None] / 100, np.ones((41, 1))
+    points[21], confidence[[7, 8]] = 5, 0
+    average, total = timeline.gather(points, confidence, wild=0.03)
+    assert_allclose(average[:, 0, 0], np.arange(11) * 0.04, atol=5e-4)
+    assert total[3, 0] == 4

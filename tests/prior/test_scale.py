@@ -1,0 +1,74 @@
+"""Large batches, long loops and other platforms."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from synthetic import quaternions, walk
+
+import nrmf_jax
+from nrmf_jax import geometry
+from nrmf_jax.optim.repeat import repeat
+
+
+@pytest.fixture(scope="module")
+def poses():
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(1031, 21, 3)) * rng.uniform(0, 1.2, (1031, 1, 1))
+    return np.array(geometry.multiply(walk(1031).pose, quaternions(noise)))
+
+
+def test_a_large_batch_gives_what_small_ones_do(prior, poses):
+    large, small = nrmf_jax.project_pose(prior, poses), nrmf_jax.project_pose(prior, poses[-32:])
+    assert {0, 1, 2} <= set(small.steps.tolist())
+    for whole, part in zip(large, small, strict=True):
+        assert_allclose(whole[-32:], part, atol=1e-4)
+
+
+def test_bfloat16_lands_near_float32(prior, poses):
+    exact, rough = (nrmf_jax.project_pose(prior, poses, bfloat16=flag).pose for flag in (False, True))
+    assert 0 < np.median(geometry.distance(exact, rough)) < 0.05
+
+
+def test_a_file_is_projected_in_place_in_chunks(prior, poses, tmp_path):
+    np.save(tmp_path / "poses.npy", poses)
+    mapped = np.load(tmp_path / "poses.npy", mmap_mode="r+")
+    result, expected = nrmf_jax.project_array(prior, mapped, out=mapped, chunk=100), nrmf_jax.project_pose(prior, poses)
+    assert_allclose(np.load(tmp_path / "poses.npy"), expected.pose, atol=1e-3)
+    assert_allclose(result.distance, expected.distance, atol=1e-3)
+    assert (result.steps == expected.steps).all()
+
+
+@pytest.mark.parametrize("times", [0, 1, 5, 13, 70])
+def test_repeat_counts_and_stops(times):
+    assert repeat(lambda x: x + 1, 0, times=times, while_=lambda x: x < 66) == min(times, 66)
+
+
+def test_the_memory_of_a_gradient_hardly_grows_with_the_steps(prior, poses):
+    def memory(steps):
+        gradient = jax.jit(jax.grad(lambda q: nrmf_jax.project_pose(prior, q, steps=steps).pose.sum()))
+        return gradient.lower(poses[:1000]).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(64) < 1.25 * memory(8)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("name", ["projection", "integrator", "fit"])
+def test_lowers_for_accelerators(prior, poses, name, platform):
+    rates = jnp.zeros((5, 21, 3))
+    function = {
+        "projection": lambda prior: nrmf_jax.project_pose(prior, poses).pose,
+        "integrator": lambda prior: nrmf_jax.integrate(prior, poses[0], rates[0], rates).pose,
+        "fit": lambda prior: nrmf_jax.fit_joints(prior, np.ones((90, 22, 3), np.float32)).motion.rotations,
+    }[name]
+    leaves, structure = jax.tree.flatten(prior)
+    export = functools.partial(jax.export.export, platforms=[platform])
+    exported = export(jax.jit(lambda *leaves: function(structure.unflatten(leaves))))(*leaves)
+    program = exported.mlir_module()
+    assert exported.platforms == (platform,) and "stablehlo.while" in program
+    assert "lapack" not in program and "callback" not in program
+    if name == "fit":
+        assert "HIGHEST" in program
