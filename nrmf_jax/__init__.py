@@ -12,18 +12,21 @@ if TYPE_CHECKING:
     from nrmf_jax.body.skeleton import Skeleton
     from nrmf_jax.bulk import project_array
     from nrmf_jax.errors import InputError
+    from nrmf_jax.fitting.camera import Camera
     from nrmf_jax.fitting.generation import sample_motion
     from nrmf_jax.fitting.inbetween import inbetween
     from nrmf_jax.fitting.joints import fit_joint_clips, fit_joints
     from nrmf_jax.io.body_file import load_body
     from nrmf_jax.io.prior_file import load_prior
     from nrmf_jax.io.takes import read_take, write_take
+    from nrmf_jax.io.video import fit_keypoints
     from nrmf_jax.prior.integration import integrate
     from nrmf_jax.prior.model import Prior, State, states
     from nrmf_jax.prior.projection import percentile, pose_distance, project_pose, project_state, state_distance
     from nrmf_jax.prior.sampling import interpolate_pose, sample_pose, vary_pose
 
 __all__ = [
+    "Camera",
     "InputError",
     "Motion",
     "Prior",
@@ -31,6 +34,7 @@ __all__ = [
     "State",
     "fit_joint_clips",
     "fit_joints",
+    "fit_keypoints",
     "geometry",
     "inbetween",
     "integrate",
@@ -60,11 +64,13 @@ _HOMES = {
     "bulk": ("project_array",),
     "errors": ("InputError",),
     "fitting.joints": ("fit_joint_clips", "fit_joints"),
+    "fitting.camera": ("Camera",),
     "fitting.generation": ("sample_motion",),
     "fitting.inbetween": ("inbetween",),
     "io.body_file": ("load_body",),
     "io.prior_file": ("load_prior",),
     "io.takes": ("read_take", "write_take"),
+    "io.video": ("fit_keypoints",),
     "prior.integration": ("integrate",),
     "prior.model": ("Prior", "State", "states"),
     "prior.projection": ("percentile", "pose_distance", "project_pose", "project_state", "state_distance"),
