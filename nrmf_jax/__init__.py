@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from nrmf_jax.bulk import project_array
     from nrmf_jax.errors import InputError
     from nrmf_jax.fitting.camera import Camera
+    from nrmf_jax.fitting.clean import clean_motion
     from nrmf_jax.fitting.generation import sample_motion
     from nrmf_jax.fitting.inbetween import inbetween
     from nrmf_jax.fitting.joints import fit_joint_clips, fit_joints
@@ -32,6 +33,7 @@ __all__ = [
     "Prior",
     "Skeleton",
     "State",
+    "clean_motion",
     "fit_joint_clips",
     "fit_joints",
     "fit_keypoints",
@@ -63,6 +65,7 @@ _HOMES = {
     "body.skeleton": ("Skeleton",),
     "bulk": ("project_array",),
     "errors": ("InputError",),
+    "fitting.clean": ("clean_motion",),
     "fitting.joints": ("fit_joint_clips", "fit_joints"),
     "fitting.camera": ("Camera",),
     "fitting.generation": ("sample_motion",),
