@@ -19,7 +19,7 @@ from nrmf_jax.fitting.joints import Joints
 from nrmf_jax.fitting.problem import Anchor, Weights
 from nrmf_jax.fitting.start import anchor_motion
 from nrmf_jax.prior import rollout
-from nrmf_jax.prior.dynamics import Instant
+from nrmf_jax.prior.dynamics import Frames, displace, displacements
 from nrmf_jax.prior.model import Prior, State
 
 TEMPERATURE = 1.0
@@ -96,7 +96,7 @@ def sample_motion(
     frames = max(1, round(seconds * prior.config.fps))
 
     def draw(key: PRNGKeyArray) -> Sample:
-        now, stage = _begin(prior, jax.random.fold_in(key, 0), start, temperature)
+        now, stage = _begin(prior, jax.random.fold_in(key, 0), start)
         first, blocks = now, []
         for block in range(-(-frames // rollout.BLOCK)):
             now, path = rollout.roll_out(prior, jax.random.fold_in(key, block + 1), now, temperature)
@@ -119,15 +119,15 @@ def sample_motion(
     return Sample(Motion(samples[0].motion.skeleton, rotations, translation, prior.config.fps), touching)
 
 
-def _begin(prior: Prior, key: PRNGKeyArray, start: Motion | State | None, temperature: float) -> tuple[Instant, _Stage]:
+def _begin(prior: Prior, key: PRNGKeyArray, start: Motion | State | None) -> tuple[Frames, _Stage]:
     if isinstance(start, Motion):
         return _continue(prior, start)
-    now = rollout.first_instant(prior, key, temperature) if start is None else rollout.place(prior, *start[:2])
-    return now, _Stage(prior.skeleton, now.translation, *jax.device_put((np.float32(1), np.float32(0))))
+    now = rollout.first_instant(prior, key) if start is None else rollout.place(prior, *start[:2])
+    return now, _Stage(prior.skeleton, now.translation[1], *jax.device_put((np.float32(1), np.float32(0))))
 
 
 @jax.jit
-def _continue(prior: Prior, start: Motion) -> tuple[Instant, _Stage]:
+def _continue(prior: Prior, start: Motion) -> tuple[Frames, _Stage]:
     """A motion's last instant on the prior's proportions, as far above the floor at 0 as it was above its own."""
 
     def extent(skeleton: Skeleton) -> Array:
@@ -135,23 +135,20 @@ def _continue(prior: Prior, start: Motion) -> tuple[Instant, _Stage]:
 
     size, lowest = extent(start.skeleton) / extent(prior.skeleton), start.joints()[..., 1].min(1)
     floor = jnp.nanpercentile(lowest, 15) - 0.01 * size
-    rotations, before = geometry.normalize(start.rotations[-1]), max(start.frames - 2, 0)
-    turns, move = (
-        geometry.relative(start.rotations[before], rotations),
-        start.translation[-1] - start.translation[before],
-    )
-    step = jnp.concatenate([turns, move[None] / size]) * start.fps / prior.config.fps
+    last = np.maximum([start.frames - 2, start.frames - 1], 0)
+    now = Frames(geometry.normalize(start.rotations[last]), jnp.asarray(start.translation[last]) / size)
+    rotations, moves = now.rotations[1], displacements(now) * start.fps / prior.config.fps
     height = (lowest[-1] - floor) / size - forward_kinematics(prior.skeleton, rotations, jnp.zeros(3))[0][:, 1].min()
     stage = _Stage(start.skeleton, jnp.asarray(start.translation[-1]), size, floor)
-    return Instant(rotations, jnp.zeros(3).at[1].set(height), step), stage
+    return displace(rotations, jnp.zeros(3).at[1].set(height), moves), stage
 
 
 @functools.partial(jax.jit, static_argnames=("frames", "held"))
 def _play(
-    prior: Prior, stage: _Stage, first: Instant, blocks: list[tuple[Array, Array]], *, frames: int, held: bool
+    prior: Prior, stage: _Stage, first: Frames, blocks: list[Frames], *, frames: int, held: bool
 ) -> tuple[Motion, Joints, Anchor]:
     """The rollout as a motion on its stage, and as the evidence for its refinement."""
-    parts = zip((first.rotations[None], first.translation[None]), *blocks, strict=True)
+    parts = zip((first.rotations[1:], first.translation[1:]), *blocks, strict=True)
     rotations, path = (jnp.concatenate(part)[:frames] for part in parts)
     motion = Motion(stage.skeleton, rotations, stage.origin[None] + stage.size * (path - path[:1]), prior.config.fps)
     joints = motion.joints()

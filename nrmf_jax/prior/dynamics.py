@@ -1,6 +1,9 @@
-"""Learned dynamics: two small flows, which draw a first instant and the accelerations that follow an instant.
+"""Learned dynamics: two small flows, which draw a first instant and the frames that follow an instant.
 
 The distance fields are flat on the plausible set. They say what may happen next, but not what usually does.
+
+What follows is a linear forecast plus principal components of its error, whose coefficients a flow draws. Untrained,
+that is a stable Gaussian process with about the data's covariance; training sharpens it into steps and gestures.
 """
 
 from typing import NamedTuple
@@ -9,123 +12,130 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from nrmf_jax import geometry
 from nrmf_jax.prior.fields import MLP
 
-HORIZON = 4  # frames of acceleration drawn at once
-# Over those frames an acceleration is a mean plus a slope, which suffices to reach any pose at any velocity.
-BASIS = np.stack([np.ones(HORIZON), np.arange(HORIZON) - (HORIZON - 1) / 2]).astype(np.float32)
+HORIZON = 12  # frames drawn at once
+FIRST_COMPONENTS, NEXT_COMPONENTS = 80, 96
+LIMIT = 6.0  # standard deviations at which coefficients are clipped
 _EULER_STEPS = 16
-_CODE = 96
 _FREQUENCIES = np.array([1, 2, 4, 8], np.float32)
-_UP = np.array([0, 1, 0], np.float32)
+_UP, _LEVEL = np.array([0, 1, 0], np.float32), np.array([1, 0, 1], np.float32)
 
 
-class Instant(NamedTuple):
-    """A whole body in the world, and the step with which it got there.
+class Frames(NamedTuple):
+    """A whole body in the world. An instant is two frames: the one before, and the present."""
 
-    Attributes:
-      step: Each joint's body-frame rotation since the frame before and, in the last row, the root's displacement.
-    """
-
-    rotations: Float[Array, "joints 4"]
-    translation: Float[Array, " 3"]
-    step: Float[Array, "joints+1 3"]
+    rotations: Float[Array, "frames joints 4"]
+    translation: Float[Array, "frames 3"]
 
 
 class Flow(nnx.Module):
     """Carries standard normal noise to data of unit scale, along `cos(angle) data + sin(angle) noise`."""
 
-    def __init__(self, size: int, conditions: int, width: int, *, rngs: nnx.Rngs) -> None:
-        self.network = MLP((size + 2 * len(_FREQUENCIES) + conditions, width, width, width, size), rngs=rngs)
-        self.gain = nnx.Linear(2 * len(_FREQUENCIES), size, kernel_init=nnx.initializers.zeros, rngs=rngs)
+    def __init__(self, size: int, conditions: int, hidden: tuple[int, ...], *, rngs: nnx.Rngs) -> None:
+        self.network = MLP((size + 2 * len(_FREQUENCIES) + conditions, *hidden, 2 * size), rngs=rngs)
 
     def __call__(
-        self, x: Float[Array, "*batch size"], angle: Float[Array, "*batch"], code: Float[Array, "*batch conditions"]
+        self, x: Float[Array, "*batch size"], angle: Float[Array, "*batch"], given: Float[Array, "*batch conditions"]
     ) -> Float[Array, "*batch size"]:
         """The expected derivative of `x` by the angle. It is zero where the data is standard normal itself."""
         phases = jnp.stack([angle * frequency for frequency in _FREQUENCIES], -1)
-        clock = jnp.concatenate([jnp.cos(phases), jnp.sin(phases)], -1)
-        return self.network(jnp.concatenate([x, 2 * clock, code], -1)) + self.gain(clock) * x
+        inputs = jnp.concatenate([x, 2 * jnp.cos(phases), 2 * jnp.sin(phases), given], -1)
+        shift, gain = jnp.split(self.network(inputs), 2, -1)
+        return shift + gain * x
 
-    def transport(self, noise: Float[Array, " size"], code: Float[Array, " conditions"]) -> Float[Array, " size"]:
-        """The sample that this noise leads to."""
+    def draw(self, key: PRNGKeyArray, given: Float[Array, " conditions"], temperature: float) -> Float[Array, " size"]:
+        """One sample, from noise whose variance is the temperature."""
         length = np.pi / 2 / _EULER_STEPS
-        angles = (np.arange(_EULER_STEPS, 0, -1, dtype=np.float32) - 0.25) * length
-        return jax.lax.scan(lambda x, angle: (x - length * self(x, angle, code), None), noise, angles)[0]
 
+        def step(x: Array, angle: Array) -> tuple[Array, None]:
+            return jnp.clip(x - length * self(x, angle, given), -LIMIT, LIMIT), None
 
-class Networks(nnx.Module):
-    """`first` draws an instant. `forecast` gives the centre and spread of what follows one, and `rest` its shape."""
-
-    def __init__(self, size: int, width: int, *, rngs: nnx.Rngs) -> None:
-        self.first = Flow(size, 0, width, rngs=rngs)
-        self.encoder = MLP((size, width, width, width, 2 * size + _CODE), rngs=rngs)
-        self.rest = Flow(size, _CODE, width, rngs=rngs)
-
-    def forecast(self, features: Float[Array, "*batch size"]) -> tuple[Array, Array, Array]:
-        """A centre, a spread, and the code on which `rest` is conditioned."""
-        size = features.shape[-1]
-        centre, spread, code = jnp.split(self.encoder(features), [size, 2 * size], -1)
-        return centre, 0.02 + jax.nn.softplus(spread), code
+        noise = temperature**0.5 * jax.random.normal(key, (self.network.out.out_features // 2,))
+        return jax.lax.scan(step, noise, (np.arange(_EULER_STEPS, 0, -1, dtype=np.float32) - 0.25) * length)[0]
 
 
 class Dynamics(NamedTuple):
-    """The networks, and the centre and scales of their data."""
+    """The flows for the first instant and the next frames, and what turns their coefficients into motion.
 
-    networks: Networks
-    centre: Float[Array, "2 joints+1 3"]  # of `describe`
-    scale: Float[Array, "2 joints+1 3"]
-    push_scale: Float[Array, "2 joints+1 3"]  # of the coefficients of `BASIS`
+    Attributes:
+      centre: Of `describe`. Features are its differences from this, divided by `scale`.
+      forecast: From features and a constant to the steps of the next frames, in units of `scale[1]`.
+    """
 
-    def encode(self, description: Float[Array, "2 joints+1 3"]) -> Float[Array, " size"]:
-        """Features of about unit scale. Speeds have long tails, which are drawn in."""
-        place, step = (description - self.centre) / self.scale
-        return jnp.stack([place, jnp.arcsinh(2 * step)]).ravel()
+    flows: tuple[Flow, Flow]
+    centre: Float[Array, "2 rows 3"]
+    scale: Float[Array, "2 rows 1"]
+    first_basis: Float[Array, "first features"]
+    forecast: Float[Array, "features+1 steps"]
+    next_basis: Float[Array, "next steps"]
 
-    def first(self, mean_pose: Float[Array, "joints-1 4"], noise: Float[Array, "2 joints+1 3"]) -> Instant:
-        """An instant above the origin, heading along +Z, from standard normal noise."""
-        place, step = self.networks.first.transport(noise.ravel(), jnp.zeros(0)).reshape(noise.shape)
-        place, step = self.centre + self.scale * jnp.stack([place, jnp.sinh(jnp.clip(step, -4, 4)) / 2])
-        return Instant(geometry.retract(_with_root(mean_pose), place[:-1]), place[-1] * _UP, step)
+    def first(self, mean_pose: Float[Array, "joints-1 4"], key: PRNGKeyArray, temperature: float) -> Frames:
+        """A random instant above the origin, heading along +Z."""
+        features = self.flows[0].draw(key, jnp.zeros(0), temperature) @ self.first_basis
+        place, step = self.centre + self.scale * features.reshape(self.centre.shape)
+        rotations = jnp.concatenate([geometry.exp(place[0] * _LEVEL)[None], geometry.retract(mean_pose, place[1:-1])])
+        return displace(rotations, place[-1] * _UP, jnp.stack([-step, 0 * step]))
 
-    def accelerations(
-        self, mean_pose: Float[Array, "joints-1 4"], now: Instant, noise: Float[Array, "2 joints+1 3"]
-    ) -> Float[Array, "horizon joints+1 3"]:
-        """The changes of `now.step` over the next `HORIZON` frames, from standard normal noise."""
-        # Clipping keeps a rollout from feeding on its own excess.
-        centre, spread, code = self.networks.forecast(jnp.clip(self.encode(describe(mean_pose, now)), -5, 5))
-        push = centre + spread * self.networks.rest.transport(noise.ravel(), code)
-        push = turn_root(heading(now.rotations[0]), push.reshape(noise.shape) * self.push_scale)
-        return jnp.einsum("kt,kjx->tjx", BASIS, push)
+    def next(self, mean_pose: Float[Array, "joints-1 4"], key: PRNGKeyArray, now: Frames, temperature: float) -> Frames:
+        """`HORIZON` random frames that follow an instant."""
+        features = ((describe(mean_pose, now) - self.centre) / self.scale).ravel()
+        surprise = self.flows[1].draw(key, jnp.arcsinh(features), temperature) @ self.next_basis
+        steps = (jnp.append(features, 1) @ self.forecast + surprise).reshape(HORIZON, -1, 3) * self.scale[1:]
+        return displace(now.rotations[1], now.translation[1], jnp.cumsum(steps, 0))
 
 
 def init_dynamics(joints: int, width: int, *, rngs: nnx.Rngs) -> Dynamics:
     """Untrained dynamics for a skeleton of `joints` joints, the root included."""
-    ones = jnp.ones((2, joints + 1, 3))
-    return Dynamics(Networks(ones.size, width, rngs=rngs), 0 * ones, ones, ones)
+    rows = joints + 1
+    features, steps = 6 * rows, 3 * HORIZON * rows
+    first, following = min(FIRST_COMPONENTS, features), min(NEXT_COMPONENTS, steps)
+    flows = Flow(first, 0, (width,) * 3, rngs=rngs), Flow(following, features, (width,) * 4, rngs=rngs)
+    matrices = map(jnp.zeros, [(first, features), (features + 1, steps), (following, steps)])
+    return Dynamics(flows, jnp.zeros((2, rows, 3)), jnp.ones((2, rows, 1)), *matrices)
 
 
-def describe(mean_pose: Float[Array, "joints-1 4"], now: Instant) -> Float[Array, "2 joints+1 3"]:
-    """An instant without its heading and its place on the floor: the pose and height, then the step."""
-    back = geometry.inverse(heading(now.rotations[0]))
-    rotations = now.rotations.at[0].set(geometry.multiply(back, now.rotations[0]))
-    place = jnp.concatenate([geometry.relative(_with_root(mean_pose), rotations), (now.translation * _UP)[None]])
-    return jnp.stack([place, turn_root(back, now.step)])
+def describe(mean_pose: Float[Array, "joints-1 4"], now: Frames) -> Float[Array, "2 joints+1 3"]:
+    """An instant without its heading and its place on the floor: the tilt, pose and height, then the last step."""
+    tilt, pose = split_root(now.rotations[1, 0])[1], geometry.relative(mean_pose, now.rotations[1, 1:])
+    return jnp.stack([jnp.concatenate([tilt[None], pose, now.translation[1:2] * _UP[None]]), -displacements(now)[0]])
 
 
-def heading(root: Float[Array, " 4"]) -> Float[Array, " 4"]:
-    """The part of a rotation that is about the vertical."""
-    twist = root * np.array([1, 0, 1, 0], np.float32)
-    return jnp.where(twist @ twist > 1e-8, geometry.normalize(twist), geometry.identity())
+def displacements(frames: Frames) -> Float[Array, "frames joints+1 3"]:
+    """Each frame's difference from the second.
+
+    The first row is the root's change of tilt, with that of its heading in the middle. Then come the joints' body-frame
+    rotations, and last the root's travel as seen along its heading.
+    """
+    heading, tilt = split_root(frames.rotations[:, 0])
+    heading = jnp.unwrap(heading)
+    root = (tilt - tilt[1:2]).at[:, 1].set(heading - heading[1])
+    travel = geometry.rotate(_about_vertical(-heading[1]), frames.translation - frames.translation[1:2])
+    joints = geometry.relative(frames.rotations[1:2, 1:], frames.rotations[:, 1:])
+    return jnp.concatenate([root[:, None], joints, travel[:, None]], 1)
 
 
-def turn_root(rotation: Float[Array, " 4"], steps: Float[Array, "*batch rows 3"]) -> Float[Array, "*batch rows 3"]:
-    """Steps with their last row, the root's displacement, rotated."""
-    return steps.at[..., -1, :].set(geometry.rotate(rotation, steps[..., -1, :]))
+def displace(rotations: Float[Array, "joints 4"], translation: Float[Array, " 3"], moves: Array) -> Frames:
+    """The inverse of `displacements`: the frames that differ from this one by `moves`."""
+    heading, tilt = split_root(rotations[0])
+    root = join_root(heading + moves[:, 0, 1], tilt[None] + moves[:, 0] * _LEVEL[None])
+    path = translation[None] + geometry.rotate(_about_vertical(heading), moves[:, -1])
+    return Frames(jnp.concatenate([root[:, None], geometry.retract(rotations[1:], moves[:, 1:-1])], 1), path)
 
 
-def _with_root(pose: Float[Array, "joints-1 4"]) -> Float[Array, "joints 4"]:
-    return jnp.concatenate([geometry.identity((1,)), pose])
+def split_root(root: Float[Array, "*batch 4"]) -> tuple[Float[Array, "*batch"], Float[Array, "*batch 3"]]:
+    """A rotation as a heading about the vertical, after a tilt about a level axis."""
+    heading = 2 * jnp.arctan2(root[..., 2], root[..., 0])
+    return heading, geometry.relative(_about_vertical(heading), root)
+
+
+def join_root(heading: Float[Array, "*batch"], tilt: Float[Array, "*batch 3"]) -> Float[Array, "*batch 4"]:
+    """The inverse of `split_root`."""
+    return geometry.retract(_about_vertical(heading), tilt)
+
+
+def _about_vertical(angle: Float[Array, "*batch"]) -> Float[Array, "*batch 4"]:
+    return jnp.stack([jnp.cos(angle / 2), 0 * angle, jnp.sin(angle / 2), 0 * angle], -1)

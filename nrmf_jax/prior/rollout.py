@@ -6,70 +6,83 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nrmf_jax import geometry
-from nrmf_jax.prior.dynamics import HORIZON, Instant
+from nrmf_jax.prior.dynamics import HORIZON, Frames, displace, join_root, split_root
 from nrmf_jax.prior.integration import integrate
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.prior.sampling import sample_pose
 
-BLOCK = 8 * HORIZON  # frames a call, so that one program serves every length
-_MEMORY = 0.8  # the correlation of noisy velocities across one horizon
-_UP = np.array([0, 1, 0], np.float32)
+BLOCK = 4 * HORIZON  # frames a call, so that one program serves every length
+_MEMORY = 0.93  # the correlation of noisy velocities from frame to frame
 
 
 @jax.jit
-def first_instant(prior: Prior, key: PRNGKeyArray, temperature: float) -> Instant:
+def first_instant(prior: Prior, key: PRNGKeyArray) -> Frames:
     """A random instant above the origin, heading along +Z."""
-    if prior.dynamics is None:
-        pose = sample_pose(prior, key, 1, temperature=temperature).pose[0]
-        return place(prior, pose, jnp.zeros((len(pose), 3)))
-    noise = temperature**0.5 * jax.random.normal(key, prior.dynamics.centre.shape)
-    return prior.dynamics.first(prior.statistics.mean_pose, noise)
+    if prior.dynamics is not None:
+        return prior.dynamics.first(prior.statistics.mean_pose, key, 1.0)
+    pose = sample_pose(prior, key, 1).pose[0]
+    return place(prior, pose, jnp.zeros((len(pose), 3)))
 
 
 @jax.jit
-def place(prior: Prior, pose: Float[Array, "joints 4"], velocity: Float[Array, "joints 3"]) -> Instant:
-    """A pose and its velocity above the origin, with the root that the heads infer."""
+def place(prior: Prior, pose: Float[Array, "joints 4"], velocity: Float[Array, "joints 3"]) -> Frames:
+    """A pose and its velocity as an instant above the origin, with the root that the heads infer."""
     pose = geometry.normalize(pose)
-    root = prior.heads(prior.features(pose, velocity))
-    up = geometry.normalize(root.up)
-    tilt = geometry.normalize(jnp.concatenate([1 + up[1:2], jnp.cross(up, _UP)]))
-    rates = jnp.concatenate([root.turn[None], velocity, geometry.rotate(tilt, root.velocity)[None]])
-    return Instant(jnp.concatenate([tilt[None], pose]), root.height * _UP, rates / prior.config.fps)
+    tilt, height, turn, move = _ask_heads(prior, pose, velocity)
+    step = jnp.concatenate([jnp.zeros((1, 3)).at[0, 1].set(turn), velocity / prior.config.fps, move[None]])
+    rotations = jnp.concatenate([geometry.exp(tilt)[None], pose])
+    return displace(rotations, jnp.zeros(3).at[1].set(height), jnp.stack([-step, 0 * step]))
 
 
 @jax.jit
-def roll_out(prior: Prior, key: PRNGKeyArray, now: Instant, temperature: float) -> tuple[Instant, tuple[Array, Array]]:
-    """The instant `BLOCK` frames later, and the rotations and translation of the frames up to it."""
+def roll_out(prior: Prior, key: PRNGKeyArray, now: Frames, temperature: float) -> tuple[Frames, Frames]:
+    """The instant `BLOCK` frames later, and the frames up to it."""
     fps = prior.config.fps
 
-    def advance(now: Instant, noise: Array) -> tuple[Instant, tuple[Array, Array]]:
+    def advance(now: Frames, key: PRNGKeyArray) -> tuple[Frames, Frames]:
         if prior.dynamics is None:
-            changes = _noisy_accelerations(prior, now, noise[0, 1:-1])
+            velocities = _noisy_velocities(prior, key, now, temperature)
         else:
-            changes = prior.dynamics.accelerations(prior.statistics.mean_pose, now, noise)
+            proposal = prior.dynamics.next(prior.statistics.mean_pose, key, now, temperature)
+            velocities = geometry.velocity(jnp.concatenate([now.rotations, proposal.rotations])[:, 1:], fps)[1:]
         # The integrator reports a frame with the acceleration that leaves it, so the last needs a stand-in.
-        accelerations = jnp.pad(changes[:, 1:-1] * fps**2, ((0, 1), (0, 0), (0, 0)))
-        body = integrate(prior, now.rotations[1:], now.step[1:-1] * fps, accelerations, steps=1)
-        steps = now.step[None] + jnp.cumsum(changes, 0)
-        roots = jax.lax.scan(lambda root, turn: (geometry.retract(root, turn),) * 2, now.rotations[0], steps[:, 0])[1]
-        rotations = jnp.concatenate([roots[:, None], body.pose[1:]], 1)
-        translation = now.translation[None] + jnp.cumsum(steps[:, -1], 0)
-        later = Instant(rotations[-1], translation[-1], steps[-1].at[1:-1].set(body.velocity[-1] / fps))
-        return later, (rotations, translation)
+        accelerations = jnp.diff(velocities, axis=0, append=velocities[-1:]) * fps
+        pose, velocity, _ = integrate(prior, now.rotations[1, 1:], velocities[0], accelerations, steps=1)
+        if prior.dynamics is None:
+            roots, translation = _follow_heads(prior, now, pose[1:], velocity[1:])
+        else:
+            roots, translation = proposal.rotations[:, 0], proposal.translation
+        frames = Frames(jnp.concatenate([roots[:, None], pose[1:]], 1), translation)
+        # A projection of the pose is no movement, and must not be carried on as one.
+        before = frames.rotations[-2].at[1:].set(geometry.retract(pose[-1], -velocity[-1] / fps))
+        return Frames(jnp.stack([before, frames.rotations[-1]]), translation[-2:]), frames
 
-    noise = temperature**0.5 * jax.random.normal(key, (BLOCK // HORIZON, 2, *now.step.shape))
-    last, frames = jax.lax.scan(advance, now, noise)
+    last, frames = jax.lax.scan(advance, now, jax.random.split(key, BLOCK // HORIZON))
     return last, jax.tree.map(lambda x: x.reshape(BLOCK, *x.shape[2:]), frames)
 
 
-def _noisy_accelerations(prior: Prior, now: Instant, noise: Float[Array, "joints 3"]) -> Array:
-    """The paper's proposal: a noisy transition for the joints, and the heads' for the root."""
-    fps, root = prior.config.fps, now.rotations[0]
-    guess = prior.heads(prior.features(now.rotations[1:], now.step[1:-1] * fps))
-    joints = _MEMORY * now.step[1:-1] + (1 - _MEMORY**2) ** 0.5 * prior.unit(1) * noise / fps
-    # Tilt and height would drift if only their rates were followed.
-    lean = jnp.cross(geometry.normalize(guess.up), geometry.rotate(geometry.inverse(root), _UP))
-    turn = guess.turn / fps + lean / (2 * HORIZON)
-    move = (geometry.rotate(root, guess.velocity) / fps).at[1].set((guess.height - now.translation[1]) / (2 * HORIZON))
-    wanted = jnp.concatenate([turn[None], joints, move[None]])
-    return jnp.broadcast_to((wanted - now.step) / HORIZON, (HORIZON, *wanted.shape))
+def _noisy_velocities(prior: Prior, key: PRNGKeyArray, now: Frames, temperature: float) -> Float[Array, "_ joints 3"]:
+    """The paper's proposal: the present velocity, then random transitions at each joint's usual rate."""
+    velocity = geometry.relative(*now.rotations[:, 1:]) * prior.config.fps
+    spread = ((1 - _MEMORY**2) * temperature) ** 0.5 * prior.unit(1)[None]
+    kicks = jnp.concatenate([velocity[None], spread * jax.random.normal(key, (HORIZON, *velocity.shape))])
+    lags = np.subtract.outer(range(HORIZON + 1), range(HORIZON + 1))
+    return jnp.einsum("ts,sjx->tjx", np.tril(_MEMORY**lags).astype(np.float32), kicks)
+
+
+def _follow_heads(prior: Prior, now: Frames, pose: Array, velocity: Array) -> tuple[Array, Array]:
+    """The root's rotations and path under these frames. Tilt and height are eased in; their rates would drift."""
+    tilt, height, turn, move = jax.vmap(_ask_heads, (None, 0, 0))(prior, pose, velocity)
+    (facing, leaning), ease = split_root(now.rotations[1, 0]), np.linspace(0, 1, HORIZON + 1, dtype=np.float32)[1:]
+    heading, (x, y, z) = facing + jnp.cumsum(turn), now.translation[1]
+    travel = jnp.cumsum(geometry.rotate(join_root(heading, jnp.zeros(3)), move), 0)
+    path = jnp.stack([x + travel[:, 0], y + ease * (height - y), z + travel[:, 2]], -1)
+    return join_root(heading, leaning[None] + ease[:, None] * (tilt - leaning[None])), path
+
+
+def _ask_heads(prior: Prior, pose: Array, velocity: Array) -> tuple[Array, Array, Array, Array]:
+    """The root's tilt and height, and one frame's change of heading and travel along the heading."""
+    root, fps = prior.infer_root(pose, velocity), prior.config.fps
+    x, y, z = up = geometry.normalize(root.up)
+    tilt = geometry.normalize(jnp.stack([1 + y + 1e-4, -z, 0 * y, x]))
+    return geometry.log(tilt), root.height, root.turn @ up / fps, geometry.rotate(tilt, root.velocity) / fps

@@ -51,8 +51,8 @@ def sample_pose(
     elif prior.dynamics is None:
         poses = geometry.retract(mean, _SCATTER * temperature**0.5 * jax.random.normal(key, (count, len(mean), 3)))
     else:
-        noise = temperature**0.5 * jax.random.normal(key, (count, *prior.dynamics.centre.shape))
-        poses = jax.vmap(functools.partial(prior.dynamics.first, mean))(noise).rotations[:, 1:]
+        first = functools.partial(prior.dynamics.first, mean, temperature=temperature)
+        poses = jax.vmap(first)(jax.random.split(key, count)).rotations[:, 1, 1:]
     return project(prior, poses, steps=steps)
 
 

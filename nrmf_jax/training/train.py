@@ -24,6 +24,7 @@ from nrmf_jax.training.corpus import Corpus
 from nrmf_jax.training.loop import CHECKPOINT_VERSION, Report, Task, descend
 from nrmf_jax.training.negatives import Negatives, draw_queries, searched_negatives
 from nrmf_jax.training.neighbours import Neighbours, inner_frames
+from nrmf_jax.training.pose_only import pose_task
 from nrmf_jax.training.recipes import RECIPES, Recipe
 
 
@@ -37,8 +38,8 @@ class Schedule:
     initialiser_batch: int = 48
     initialiser_width: int = 224
     dynamics_steps: int = 0
-    dynamics_batch: int = 512
-    dynamics_width: int = 256
+    dynamics_batch: int = 1024
+    dynamics_width: int = 224
     rate: float = 4e-3
     seed: int = 0
     bfloat16: bool = False
@@ -65,18 +66,25 @@ def train(
       folder: Where to keep checkpoints and curves. A run that finds its own there goes on from them.
       report: Called with a record after each step.
     """
-    _check(corpus, validation, schedule, start)
+    _check(corpus, validation, schedule, recipe, start)
     if folder is not None:
         _claim(folder, corpus, schedule, recipe, start)
-    config = PriorConfig(fps=corpus.fps, fields=recipe.fields)
+    rules: dict[str, Any] = {name: getattr(recipe, name) for name in ("fields", "metric", "projection", "step_size")}
+    config = PriorConfig(fps=corpus.fps, **rules)
     prior = start or measure_scales(init_prior(config, corpus.skeleton, seed=schedule.seed), corpus)
     run = functools.partial(descend, seed=schedule.seed, bfloat16=schedule.bfloat16, folder=folder, report=report)
 
-    if schedule.field_steps:
+    if schedule.field_steps and len(recipe.fields) == 1:
+        budget: dict[str, Any] = {"size": schedule.field_batch, "steps": schedule.field_steps, "rate": schedule.rate}
+        task = pose_task(prior, corpus, validation, recipe, report, seed=schedule.seed, **budget)
+        prior = dataclasses.replace(prior, fields=run(prior.fields, task))
+    elif schedule.field_steps:
         fields, heads = run(
             (prior.fields, prior.heads), _field_task(prior, corpus, validation, schedule, recipe, report)
         )
-        prior = calibrate(dataclasses.replace(prior, fields=fields, heads=heads), validation)
+        prior = dataclasses.replace(prior, fields=fields, heads=heads)
+    if schedule.field_steps or not prior.config.calibrated:
+        prior = calibrate(prior, validation)
     if schedule.initialiser_steps and human.is_human(corpus.skeleton):
         width = prior.config.initialiser_width or schedule.initialiser_width
         network = prior.initialiser or Initialiser(width, rngs=nnx.Rngs(schedule.seed))
@@ -85,7 +93,7 @@ def train(
         prior = dataclasses.replace(prior, config=config, initialiser=network)
     if schedule.dynamics_steps:
         dynamics, task = _dynamics_task(prior, corpus, validation, schedule)
-        dynamics = dynamics._replace(networks=run(dynamics.networks, task))
+        dynamics = dynamics._replace(flows=run(dynamics.flows, task))
         width = prior.config.dynamics_width or schedule.dynamics_width
         config = dataclasses.replace(prior.config, dynamics_width=width)
         prior = dataclasses.replace(prior, config=config, dynamics=dynamics)
@@ -136,27 +144,30 @@ def _initialiser_task(corpus: Corpus, validation: Corpus, schedule: Schedule) ->
 
 
 def _dynamics_task(prior: Prior, corpus: Corpus, validation: Corpus, schedule: Schedule) -> tuple[Dynamics, Task]:
-    read, held_out = (
-        functools.partial(dynamics_loss.read_clips, each, dynamics_loss.first_frames(each))
-        for each in (corpus, validation)
-    )
-    dynamics, body = prior.dynamics, (prior.skeleton, prior.statistics.mean_pose)
+    rng, dynamics = np.random.default_rng(schedule.seed), prior.dynamics
+    size = min(1 << 18, schedule.dynamics_steps * schedule.dynamics_batch)
     if dynamics is None:
         dynamics = init_dynamics(len(prior.skeleton.names), schedule.dynamics_width, rngs=nnx.Rngs(schedule.seed))
-        clips = read(16 * schedule.dynamics_batch, np.random.default_rng(schedule.seed), slice(None))
-        dynamics = dynamics_loss.measure_dynamics(dynamics, *body, clips)
+        dynamics = dynamics_loss.measure_dynamics(prior, dynamics, corpus, -(-size // 8), rng)
+    pool = dynamics_loss.make_examples(prior, dynamics, corpus, size, rng)
+    held_out = dynamics_loss.make_examples(prior, dynamics, validation, -(-size // 32), rng)
+
+    def batches(pool: dynamics_loss.Examples, rng: np.random.Generator, rows: slice) -> Any:
+        chosen = rng.integers(len(pool.first), size=schedule.dynamics_batch)[rows]
+        return jax.tree.map(lambda array: array[chosen], pool)
+
     return dynamics, Task(
         name="dynamics",
-        loss=functools.partial(dynamics_loss.dynamics_loss, *jax.tree.map(np.asarray, (dynamics, *body))),
-        batches=functools.partial(read, schedule.dynamics_batch),
-        validation=functools.partial(held_out, schedule.dynamics_batch),
+        loss=functools.partial(dynamics_loss.dynamics_loss, jax.tree.map(np.asarray, dynamics)),
+        batches=functools.partial(batches, pool),
+        validation=functools.partial(batches, held_out),
         batch_size=schedule.dynamics_batch,
         steps=schedule.dynamics_steps,
         rate=schedule.rate,
     )
 
 
-def _check(corpus: Corpus, validation: Corpus, schedule: Schedule, start: Prior | None) -> None:
+def _check(corpus: Corpus, validation: Corpus, schedule: Schedule, recipe: Recipe, start: Prior | None) -> None:
     def kind(skeleton: Any, fps: float) -> tuple:
         return skeleton.names, skeleton.parents, fps
 
@@ -164,6 +175,10 @@ def _check(corpus: Corpus, validation: Corpus, schedule: Schedule, start: Prior 
         raise InputError("the validation corpus has another skeleton or frame rate; prepare both in the same way")
     if start is not None and kind(start.skeleton, start.config.fps) != kind(corpus.skeleton, corpus.fps):
         raise InputError("the starting prior has another skeleton or frame rate than the corpus; train a new one")
+    if start is not None and schedule.field_steps and start.config.metric != recipe.metric:
+        fitting = [f"the recipe {name}" for name, other in RECIPES.items() if other.metric == start.config.metric]
+        advice = " or ".join([*fitting, "0 steps for the fields"])
+        raise InputError(f"the starting prior measures distance in another way than this recipe; choose {advice}")
     if start is None and schedule.field_steps < 1:
         raise InputError("a new prior needs at least one step for its fields; raise the number of steps")
     if min(len(inner_frames(corpus)), len(inner_frames(validation))) == 0:
