@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from nrmf_jax.fitting.inbetween import inbetween
     from nrmf_jax.fitting.joints import fit_joint_clips, fit_joints
     from nrmf_jax.io.body_file import load_body
-    from nrmf_jax.io.prior_file import load_prior
+    from nrmf_jax.io.prior_file import load_prior, save_prior
     from nrmf_jax.io.takes import read_take, write_take
     from nrmf_jax.io.video import fit_keypoints
     from nrmf_jax.prior.integration import integrate
@@ -53,6 +53,7 @@ __all__ = [
     "read_take",
     "sample_motion",
     "sample_pose",
+    "save_prior",
     "state_distance",
     "states",
     "vary_pose",
@@ -71,7 +72,7 @@ _HOMES = {
     "fitting.generation": ("sample_motion",),
     "fitting.inbetween": ("inbetween",),
     "io.body_file": ("load_body",),
-    "io.prior_file": ("load_prior",),
+    "io.prior_file": ("load_prior", "save_prior"),
     "io.takes": ("read_take", "write_take"),
     "io.video": ("fit_keypoints",),
     "prior.integration": ("integrate",),

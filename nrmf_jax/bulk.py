@@ -13,7 +13,7 @@ from rich.progress import track
 
 from nrmf_jax.errors import InputError
 from nrmf_jax.prior.model import Prior
-from nrmf_jax.prior.projection import STEPS, PoseProjection, project_pose
+from nrmf_jax.prior.projection import PoseProjection, project_pose
 
 
 def project_array(
@@ -22,7 +22,7 @@ def project_array(
     *,
     out: Float[np.ndarray, "poses joints 4"] | None = None,
     chunk: int = 8192,
-    steps: int = STEPS,
+    steps: int | None = None,
     tolerance: float | None = None,
     bfloat16: bool = False,
     progress: bool = False,
@@ -66,7 +66,9 @@ def project_array(
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "steps", "bfloat16"))
-def _project(prior: Prior, poses: Any, tolerance: float | None, *, mesh: Mesh, steps: int, bfloat16: bool) -> Any:
+def _project(
+    prior: Prior, poses: Any, tolerance: float | None, *, mesh: Mesh, steps: int | None, bfloat16: bool
+) -> Any:
     def local(prior: Prior, poses: Any, tolerance: float | None) -> PoseProjection:
         return project_pose(prior, poses, steps=steps, tolerance=tolerance, bfloat16=bfloat16)
 

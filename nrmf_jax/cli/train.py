@@ -1,7 +1,9 @@
 """`nrmf train`."""
 
+import dataclasses
+import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import tyro
 
@@ -14,6 +16,8 @@ def main(
     validation: Path,
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])],
     recipe: str = "default",
+    distances: Literal["half-normal", "exponential", "uniform"] | None = None,
+    distance_scale: float | None = None,
     start: str | None = None,
     field_steps: int = 8000,
     initialiser_steps: int = 10000,
@@ -36,8 +40,10 @@ def main(
         corpus: A folder made by `nrmf prepare`.
         validation: Another, of other takes. It chooses the best checkpoint and calibrates the scores.
         output: The prior to write, a .safetensors file.
-        recipe: How to train the fields; docs/training.md lists the recipes.
-        start: A prior to fine-tune, or "shipped". A part that gets 0 steps is kept as it is.
+        recipe: How to train the fields: default, nrmf-paper, nrdf or pose-ndf. See docs/recipes.md.
+        distances: For nrdf, how the distances of implausible poses are distributed. By default half-normal.
+        distance_scale: That distribution's scale, as a mean half angle in radians. By default pi/4.
+        start: A prior or official checkpoint to fine-tune, or "shipped". A part that gets 0 steps is kept as it is.
         field_steps: Steps for the three fields and the heads.
         initialiser_steps: Steps for the initialiser, which only human priors have.
         dynamics_steps: Steps for the dynamics, which `nrmf sample` needs for lifelike motion. Try 4000.
@@ -63,11 +69,20 @@ def main(
 
     from nrmf_jax.io.prior_file import load_prior, save_prior
     from nrmf_jax.training.corpus import load_corpus
-    from nrmf_jax.training.recipes import RECIPES
+    from nrmf_jax.training.recipes import RECIPES, Source
     from nrmf_jax.training.train import Schedule, train
 
     if recipe not in RECIPES:
         raise InputError(f"no recipe {recipe!r}; choose from {', '.join(RECIPES)}")
+    chosen = RECIPES[recipe]
+    if distances is not None or distance_scale is not None:
+        if recipe != "nrdf":
+            raise InputError("--distances and --distance-scale belong to one recipe; add --recipe nrdf")
+        usual, *others = chosen.sources
+        source = Source(distances or usual.kind, usual.scale if distance_scale is None else distance_scale)
+        if not 0 < source.scale <= math.pi / 2:
+            raise InputError(f"--distance-scale is {source.scale:g}; give a half angle above 0 and up to pi/2")
+        chosen = dataclasses.replace(chosen, sources=(source, *others))
     if output.suffix != ".safetensors":
         raise InputError(f"{output}: a prior is a .safetensors file; change the suffix")
     if (
@@ -99,7 +114,7 @@ def main(
             load_corpus(corpus),
             load_corpus(validation),
             schedule,
-            recipe=RECIPES[recipe],
+            recipe=chosen,
             start=None if start is None else load_prior(None if start == "shipped" else start),
             folder=checkpoints or output.with_suffix(".run"),
             report=report,

@@ -147,14 +147,14 @@ def _weights(variance: float, strength: float) -> Weights:
         anchor_rotation=0.0,
         offsets=0.0,
         joint_velocity=0.0,
-        joint_acceleration=4e3 * share,
+        joint_acceleration=1.4e3 * share,
         rotation_velocity=1.0,
         rotation_acceleration=30.0,
         pose_field=10.0,
         velocity_field=0.3 * share,
         acceleration_field=0.3 * share,
         root_motion=0.0,
-        contact=1.5e6 * strength**2 / (1 + 3 * share),
+        contact=1.5e6 * strength**2 / (1 + share),
         contact_height=0.0,
         floor=0.0,
     )
@@ -163,7 +163,10 @@ def _weights(variance: float, strength: float) -> Weights:
 
 @jax.jit
 def _consult(prior: Prior, pose: Float[Array, "frames joints 4"], fps: Array) -> tuple[Array, Array]:
-    logits = prior.heads(prior.features(pose, states(pose, fps).velocity)).contact_logits
+    if prior.heads is None:
+        logits = jax.numpy.full((len(pose), len(contacts.JOINTS) if human.is_human(prior.skeleton) else 0), -np.inf)
+    else:
+        logits = prior.infer_root(pose, states(pose, fps).velocity).contact_logits
     return geometry.safe_norm(prior.displacement(pose)[1]), jax.nn.sigmoid(logits)
 
 

@@ -36,8 +36,10 @@ class Beliefs(NamedTuple):
 def read_beliefs(prior: Prior, problem: Problem, rotations: Float[Array, "frames joints 4"]) -> Beliefs:
     """The fields' conditions and the heads' predictions."""
     state = states(rotations[:, 1:], problem.fps)
-    root = prior.heads(prior.features(state.pose, state.velocity))
     known = problem.anchor.contacts
+    if prior.heads is None:
+        return Beliefs(state, jnp.nan_to_num(known), jnp.zeros((len(rotations), 3)))
+    root = prior.infer_root(state.pose, state.velocity)
     touching = jnp.where(jnp.isnan(known), jax.nn.sigmoid(root.contact_logits), known)
     return Beliefs(state, touching, geometry.rotate(rotations[:, 0], root.velocity) / problem.fps)
 
@@ -76,9 +78,9 @@ def prior_energy(
         (weights.velocity_field, (pose[1:], steps[:, 1:] * problem.fps)),
         (weights.acceleration_field, (pose[1:-1], velocity[1:-1], bends[:, 1:] * problem.fps**2)),
     )
-    for order, (weight, inputs) in enumerate(fields):
+    for order, (weight, inputs) in enumerate(fields[: len(prior.fields)]):
         per_frame = weight * valid[order:]
-        energy += 0.5 * jnp.sum(per_frame * prior.distance(*inputs) ** 2)
+        energy += 0.5 * jnp.sum(per_frame * prior.l2_distance(prior.distance(*inputs)) ** 2)
         bound = jnp.pad((problem.fps**order / prior.unit(order)) ** 2, ((1, 0), (0, 0)))
         rotations[order] += per_frame[:, None, None] * bound[None]
     return energy + joint_energy, Stiffness(tuple(joints), tuple(stiffness[..., 0] for stiffness in rotations))
@@ -88,7 +90,7 @@ def _ground_springs(prior: Prior, problem: Problem, beliefs: Beliefs, weights: W
     count = joints.shape[1]
     steps = jnp.diff(joints, axis=0)
     is_root = (np.arange(count) == 0)[None, :, None]
-    springs = [(1, weights.root_motion * is_root, steps - beliefs.root_steps[1:, None])]
+    springs = [(1, weights.root_motion * is_root, steps - beliefs.root_steps[1:, None])] if prior.heads else []
     if not human.is_human(prior.skeleton):
         return springs
 
@@ -97,7 +99,7 @@ def _ground_springs(prior: Prior, problem: Problem, beliefs: Beliefs, weights: W
     vertical = jnp.isfinite(problem.floor) * np.array([[[0, 1, 0]]], np.float32)
     height = joints - jnp.nan_to_num(problem.floor)
     hovering = height - (contacts.HEIGHTS @ spread_out)[None, :, None]
-    sunk = height - _CLEARANCE[None, :, None]
+    sunk = height - CLEARANCE[None, :, None]
     return [
         *springs,
         (1, weights.contact * touching[1:] * touching[:-1], steps),
@@ -107,7 +109,7 @@ def _ground_springs(prior: Prior, problem: Problem, beliefs: Beliefs, weights: W
 
 
 # How far a joint's centre stays above the floor that the flesh around it rests on.
-_CLEARANCE = human.per_joint(0.02, foot=0.005)
+CLEARANCE = human.per_joint(0.02, foot=0.005)
 
 
 def _add_springs(springs: list[tuple], valid: Array) -> tuple[Array, list[Array]]:

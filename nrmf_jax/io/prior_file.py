@@ -7,7 +7,7 @@ import importlib.resources
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import jax
 import numpy as np
@@ -17,8 +17,12 @@ import safetensors.numpy
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.errors import InputError
 from nrmf_jax.io.atomic import atomic_path
+from nrmf_jax.io.official_file import read_official
+from nrmf_jax.io.torch_file import is_torch_file
 from nrmf_jax.prior.fields import FieldConfig
-from nrmf_jax.prior.model import Prior, PriorConfig, init_prior
+from nrmf_jax.prior.measures import Metric
+from nrmf_jax.prior.model import QUANTILES, Prior, PriorConfig, Rule, init_prior
+from nrmf_jax.prior.official import Activation, OfficialConfig
 
 FORMAT, VERSION = "nrmf-prior", 1
 
@@ -43,6 +47,8 @@ def save_prior(prior: Prior, path: str | os.PathLike[str]) -> None:
 def load_prior(path: str | os.PathLike[str] | None = None) -> Prior:
     """Read a prior; by default the shipped human one.
 
+    The file is one of `nrmf train`, or a checkpoint of the official NRDF or Pose-NDF with its `config.yaml` beside it.
+
     Raises:
       InputError: The file is missing, damaged, not a prior, or of a newer format.
     """
@@ -50,6 +56,8 @@ def load_prior(path: str | os.PathLike[str] | None = None) -> Prior:
     if not file.is_file():
         raise InputError(f"{file}: no such file; give a prior made by `nrmf train`")
     try:
+        if is_torch_file(file):
+            return _import(file)
         with safetensors.safe_open(file, "numpy") as stored:
             header = json.loads((stored.metadata() or {})[FORMAT])
             if header["version"] > VERSION:
@@ -66,9 +74,30 @@ def load_prior(path: str | os.PathLike[str] | None = None) -> Prior:
         raise InputError(f"{file}: damaged or not a prior ({cause}); copy or train it again") from error
 
 
+def _import(file: Path) -> Prior:
+    """A checkpoint holds a field and nothing else. The proportions, mean pose and usual rates are the shipped ones."""
+    (config, arrays), shipped = read_official(file), load_prior()
+    arrays |= {"skeleton.offsets": np.asarray(shipped.skeleton.offsets)}
+    unmeasured = {"quantiles": np.zeros((1, QUANTILES)), "tolerances": np.zeros(1)}
+    arrays |= {f"statistics.{name}": np.asarray(x) for name, x in (shipped.statistics._asdict() | unmeasured).items()}
+    template = _template(config, shipped.skeleton.names, shipped.skeleton.parents)
+    return jax.tree.map_with_path(lambda keys, like: _checked(arrays, _name(keys), like.shape), template)
+
+
 def _config(stored: dict[str, Any]) -> PriorConfig:
-    fields = tuple(FieldConfig(**field | {"hidden": tuple(field["hidden"])}) for field in stored["fields"])
-    return PriorConfig(**stored | {"fields": fields})
+    config = PriorConfig(**stored | {"fields": tuple(_field(field) for field in stored["fields"])})
+    if config.metric not in get_args(Metric) or config.projection not in get_args(Rule):
+        raise ValueError("its metric or its rule of projection is unknown")
+    return config
+
+
+def _field(stored: dict[str, Any]) -> FieldConfig | OfficialConfig:
+    stored = stored | {name: tuple(stored[name]) for name in ("hidden", "tree") if name in stored}
+    if "tree" not in stored:
+        return FieldConfig(**stored)
+    return OfficialConfig(
+        **stored | {part: stored[part] and Activation(**stored[part]) for part in ("encoder", "decoder")}
+    )
 
 
 @functools.cache

@@ -2,6 +2,8 @@
 
 import dataclasses
 import itertools
+import math
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax
@@ -52,9 +54,11 @@ class TreeEncoder(nnx.Module):
 
     HIDDEN, CODE = 10, 6
 
-    def __init__(self, parents: tuple[int, ...], features: int, *, rngs: nnx.Rngs) -> None:
+    def __init__(
+        self, parents: tuple[int, ...], features: int, *, activation: Callable = jax.nn.silu, rngs: nnx.Rngs
+    ) -> None:
         """`parents` is the skeleton's, root included; the root itself has no features."""
-        self.parents = parents
+        self.parents, self.activation = parents, activation
         joints, init = len(parents) - 1, nnx.initializers.lecun_normal(batch_axis=0)
         self.inner = nnx.Param(init(rngs.params(), (joints, features + self.CODE, self.HIDDEN)))
         self.outer = nnx.Param(init(rngs.params(), (joints, self.HIDDEN, self.CODE)))
@@ -63,16 +67,20 @@ class TreeEncoder(nnx.Module):
 
     def __call__(self, features: Float[Array, "*batch joints features"]) -> Float[Array, "*batch joints code"]:
         def dense(x: Array, kernel: Array, bias: Array) -> Array:
-            y = jnp.einsum("...ji,jio->...jo", x, kernel)
-            return jax.nn.silu(y + jnp.broadcast_to(bias, y.shape))
+            return self.activation(jnp.einsum("jio,jib->job", kernel, x) + bias[..., None])
 
-        depth, parents = ancestry(self.parents).sum(1)[1:], np.array(self.parents[1:])
-        codes = jnp.zeros((*features.shape[:-2], len(self.parents), self.CODE), features.dtype)
-        for level in (np.flatnonzero(depth == d) for d in np.unique(depth)):
-            x = jnp.concatenate([features[..., level, :], codes[..., parents[level], :]], -1)
+        # The batch is the last axis, because every other is too short to vectorise.
+        *batch, joints, width = features.shape
+        features = jnp.moveaxis(features.reshape(math.prod(batch), joints, width), 0, -1)
+        depth, parents = ancestry(self.parents).sum(1)[1:], np.array(self.parents[1:]) - 1
+        levels = [np.flatnonzero(depth == d) for d in np.unique(depth)]
+        codes = [jnp.zeros((1, self.CODE, features.shape[-1]), features.dtype)]
+        for above, level in itertools.pairwise([np.array([-1]), *levels]):
+            x = jnp.concatenate([features[level], codes[-1][np.searchsorted(above, parents[level])]], 1)
             x = dense(x, self.inner[level], self.inner_bias[level])
-            codes = codes.at[..., level + 1, :].set(dense(x, self.outer[level], self.outer_bias[level]))
-        return codes[..., 1:, :]
+            codes.append(dense(x, self.outer[level], self.outer_bias[level]))
+        in_order = jnp.concatenate(codes[1:])[np.argsort(np.concatenate(levels))]
+        return jnp.moveaxis(in_order, -1, 0).reshape(*batch, joints, self.CODE)
 
 
 class Field(nnx.Module):

@@ -1,7 +1,7 @@
 """The `Prior`: trained networks with the skeleton, rate, scales and calibration that give them meaning."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,14 @@ from nrmf_jax.body import contacts, human
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.errors import InputError
 from nrmf_jax.prior.dynamics import Dynamics, init_dynamics
-from nrmf_jax.prior.fields import Field, FieldConfig, Heads
+from nrmf_jax.prior.fields import Field, FieldConfig, Heads, RootMotion
 from nrmf_jax.prior.initialiser import Initialiser
+from nrmf_jax.prior.measures import Metric, typical_angle
+from nrmf_jax.prior.official import OfficialConfig, OfficialField
 
 ORDERS = ("pose", "velocity", "acceleration")
 QUANTILES = 201
+Rule = Literal["guarded", "rdfgrad", "euclidean"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,15 +30,23 @@ class PriorConfig:
 
     Attributes:
       fps: The frame rate of the motion it was trained on.
-      fields: The architectures of the pose, velocity and acceleration fields.
+      fields: The architectures of the pose, velocity and acceleration fields, or of the pose field alone.
       initialiser_width: Channels of the initialiser; 0 for none. Only human priors have one.
       dynamics_width: Width of the networks that propose samples; 0 for none.
+      metric: What the fields' values measure.
+      projection: How it projects: by our rule, NRDF's or Pose-NDF's.
+      step_size: That rule's usual factor on a step.
+      calibrated: False until its percentiles and tolerances have been measured, as after an import.
     """
 
     fps: float = 30.0
-    fields: tuple[FieldConfig, ...] = (FieldConfig(),) * 3
+    fields: tuple[FieldConfig | OfficialConfig, ...] = (FieldConfig(),) * 3
     initialiser_width: int = 0
     dynamics_width: int = 0
+    metric: Metric = "l2"
+    projection: Rule = "guarded"
+    step_size: float = 1.0
+    calibrated: bool = True
 
 
 class State(NamedTuple):
@@ -56,8 +67,8 @@ class Statistics(NamedTuple):
 
     mean_pose: Float[Array, "joints 4"]
     spreads: Float[Array, "2 joints"]  # per-axis RMS of each joint's velocity and acceleration
-    quantiles: Float[Array, "3 quantiles"]  # of each field on validation motion, evenly from 0 to 1
-    tolerances: Float[Array, " 3"]  # where projection stops
+    quantiles: Float[Array, "fields quantiles"]  # of each field on validation motion, evenly from 0 to 1
+    tolerances: Float[Array, " fields"]  # where projection stops
 
 
 @jax.tree_util.register_dataclass
@@ -73,8 +84,8 @@ class Prior:
     config: PriorConfig = dataclasses.field(metadata={"static": True})
     skeleton: Skeleton
     statistics: Statistics
-    fields: tuple[Field, ...]
-    heads: Heads
+    fields: tuple[Field | OfficialField, ...]
+    heads: Heads | None  # None with a pose field alone
     initialiser: Initialiser | None
     dynamics: Dynamics | None = None
 
@@ -96,18 +107,29 @@ class Prior:
 
     def distance(self, pose: Float[Array, "*batch joints 4"], *rates: Array) -> Float[Array, "*batch"]:
         """The field of the last argument, given those before it."""
-        return self.fields[len(rates)](self.features(pose, *rates))
+        self.check_field(len(rates))
+        field = self.fields[len(rates)]
+        return field(pose if isinstance(field, OfficialField) else self.features(pose, *rates))
+
+    def l2_distance(self, distance: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+        """A field's value as the L2 norm over joints that it roughly amounts to, whatever the prior's metric."""
+        if self.config.metric == "l2":
+            return distance
+        parents = self.skeleton.parents
+        return (len(parents) - 1) ** 0.5 * typical_angle(self.config.metric, distance, parents)
 
     def displacement(
         self, pose: Float[Array, "*batch joints 4"], *rates: Array
     ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch joints 3"]]:
         """The field f of the last argument, and the gradient of f^2/2 with respect to it, in the field's units.
 
-        On an exact field that gradient is the displacement from the nearest plausible value.
+        On an exact field that gradient is the displacement from the nearest plausible value. In other metrics
+        than L2 it is that of the `l2_distance`.
         """
         *conditions, value = pose, *rates
         distance, pull_back = jax.vjp(lambda value: self.distance(*conditions, value), value)
-        (gradient,) = pull_back(distance)
+        length, chain = jax.vjp(self.l2_distance, distance)
+        (gradient,) = pull_back(*chain(length))
         if rates:
             return distance, gradient * jnp.broadcast_to(self.unit(len(rates)), gradient.shape)
         return distance, geometry.riemannian_gradient(pose, gradient)
@@ -117,6 +139,20 @@ class Prior:
         if order:
             return value + displacement * jnp.broadcast_to(self.unit(order), displacement.shape)
         return geometry.retract(value, displacement)
+
+    def infer_root(self, pose: Float[Array, "*batch joints 4"], velocity: Array) -> RootMotion:
+        """What the heads make of a pose and its velocity."""
+        self.check_field(1)
+        assert self.heads is not None
+        return self.heads(self.features(pose, velocity))
+
+    def check_field(self, order: int) -> None:
+        """Raise `InputError` unless it has the field of this order."""
+        if order >= len(self.fields):
+            raise InputError(
+                f"this prior knows only poses, and this needs a field of {ORDERS[order]}; "
+                "use the shipped prior, or one trained with the recipe default or nrmf-paper"
+            )
 
     def check_pose(self, pose: ArrayLike, *rates: ArrayLike) -> None:
         """Raise `InputError` unless the shapes are those of this prior's poses and their rates."""
@@ -133,13 +169,20 @@ class Prior:
 def init_prior(config: PriorConfig, skeleton: Skeleton, *, seed: int = 0) -> Prior:
     """An untrained prior."""
     rngs, joints = nnx.Rngs(seed), len(skeleton.names) - 1
-    quantiles = jnp.tile(jnp.linspace(0, 1, QUANTILES), (3, 1))
+    count, touching = len(config.fields), len(contacts.JOINTS) if human.is_human(skeleton) else 0
+    quantiles = jnp.tile(jnp.linspace(0, 1, QUANTILES), (count, 1))
+
+    def field(order: int, kind: FieldConfig | OfficialConfig) -> Field | OfficialField:
+        if isinstance(kind, OfficialConfig):
+            return OfficialField(kind, rngs=rngs)
+        return Field(kind, skeleton.parents, order, rngs=rngs)
+
     return Prior(
         config,
         skeleton,
-        Statistics(geometry.identity((joints,)), jnp.ones((2, joints)), quantiles, jnp.zeros(3)),
-        tuple(Field(field, skeleton.parents, order, rngs=rngs) for order, field in enumerate(config.fields)),
-        Heads(joints, len(contacts.JOINTS) if human.is_human(skeleton) else 0, rngs=rngs),
+        Statistics(geometry.identity((joints,)), jnp.ones((2, joints)), quantiles, jnp.zeros(count)),
+        tuple(field(order, kind) for order, kind in enumerate(config.fields)),
+        Heads(joints, touching, rngs=rngs) if count > 1 else None,
         Initialiser(config.initialiser_width, rngs=rngs) if config.initialiser_width else None,
         init_dynamics(joints + 1, config.dynamics_width, rngs=rngs) if config.dynamics_width else None,
     )

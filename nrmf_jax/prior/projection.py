@@ -12,10 +12,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from nrmf_jax import geometry
 from nrmf_jax.errors import InputError
 from nrmf_jax.optim.repeat import repeat
+from nrmf_jax.prior.measures import typical_angle
 from nrmf_jax.prior.model import ORDERS, Prior, State
 from nrmf_jax.prior.precision import in_bfloat16
 
-STEPS = 4
+STEPS = {"guarded": 4, "rdfgrad": 50, "euclidean": 50}
 _BLOCK = 512
 _LONGEST_STEP = (1.0, 5.0, 5.0)  # root mean square over joints, in each field's units
 
@@ -50,6 +51,8 @@ class _Descent(NamedTuple):
 def pose_distance(prior: Prior, pose: Float[ArrayLike, "*batch joints 4"]) -> Float[Array, "*batch"]:
     """How far poses are from plausible ones, in radians: the L2 norm over joints of the angles.
 
+    A prior of another recipe, or an imported one, answers in its own metric.
+
     Args:
       prior: From `load_prior`.
       pose: Parent-relative `wxyz` quaternions without the root's. Their length and sign do not matter.
@@ -79,6 +82,12 @@ def percentile(prior: Prior, distance: Float[ArrayLike, "*batch"], *, field: str
     """
     if field not in ORDERS:
         raise InputError(f"no field {field!r}; choose from {', '.join(ORDERS)}")
+    prior.check_field(ORDERS.index(field))
+    if not prior.config.calibrated:
+        raise InputError(
+            "this imported prior has no percentiles; measure them with `nrmf train CORPUS --validation CORPUS "
+            "--start CHECKPOINT --field-steps 0 --initialiser-steps 0 -o PRIOR.safetensors`"
+        )
     quantiles = prior.statistics.quantiles[ORDERS.index(field)]
     return jnp.interp(jnp.asarray(distance), quantiles, jnp.linspace(0, 100, len(quantiles)))
 
@@ -88,32 +97,34 @@ def project_pose(
     prior: Prior,
     pose: Float[ArrayLike, "*batch joints 4"],
     *,
-    steps: int = STEPS,
+    steps: int | None = None,
     tolerance: float | None = None,
+    step_size: float | None = None,
     bfloat16: bool = False,
 ) -> PoseProjection:
     """Move poses to nearby plausible ones: `q <- q * exp(-f grad f)`, until f is within the tolerance.
 
     A pose that is plausible already comes back as it is, and none comes back farther away than it was.
+    A prior of another recipe, or an imported one, takes its paper's steps instead, which may overshoot.
 
     Args:
       prior: From `load_prior`.
       pose: Parent-relative `wxyz` quaternions without the root's.
-      steps: The most steps to try.
+      steps: The most steps to try: by default 4, or 50 of the papers' kinds.
       tolerance: The distance at which to stop. By default the prior's own, calibrated on real motion.
+      step_size: A factor on each step. By default the prior's own.
       bfloat16: Round the network's matmuls, which is faster for large batches where the hardware has it.
 
     Returns:
       The `pose`, its `distance`, the `steps` taken, and whether it `converged` to within the tolerance.
     """
     prior.check_pose(pose)
-    return project(
-        in_bfloat16(prior) if bfloat16 else prior, geometry.normalize(pose), steps=steps, tolerance=tolerance
-    )
+    prior = in_bfloat16(prior) if bfloat16 else prior
+    return project(prior, geometry.normalize(pose), steps=steps, tolerance=tolerance, step_size=step_size)
 
 
 @functools.partial(jax.jit, static_argnames="steps")
-def project_state(prior: Prior, state: State, *, steps: int = STEPS) -> StateProjection:
+def project_state(prior: Prior, state: State, *, steps: int | None = None) -> StateProjection:
     """RMF-Grad: project the pose, then the velocity given that pose, then the acceleration given both."""
     prior.check_pose(*state)
     results: list[PoseProjection] = []
@@ -123,40 +134,70 @@ def project_state(prior: Prior, state: State, *, steps: int = STEPS) -> StatePro
     return StateProjection(State(*values), *(jnp.stack(columns, -1) for columns in statistics))
 
 
-def project(prior: Prior, *inputs: Array, steps: int, tolerance: float | None = None) -> PoseProjection:
+def project(
+    prior: Prior, *inputs: Array, steps: int | None, tolerance: float | None = None, step_size: float | None = None
+) -> PoseProjection:
     """Project the last of (pose, velocity, acceleration) given those before it. It is returned as `pose`."""
-    batch = jnp.shape(inputs[0])[:-2]
+    prior.check_field(len(inputs) - 1)
+    batch, guarded = jnp.shape(inputs[0])[:-2], prior.config.projection == "guarded"
     *conditions, value = (jnp.reshape(x, (math.prod(batch), *jnp.shape(x)[-2:])) for x in inputs)
-    order, count = len(conditions), len(value)
-    stop = prior.statistics.tolerances[order] if tolerance is None else tolerance
-    longest = _LONGEST_STEP[order] * value.shape[-2] ** 0.5
+    count, steps = len(value), STEPS[prior.config.projection] if steps is None else steps
+    stop = prior.statistics.tolerances[len(conditions)] if tolerance is None else tolerance
 
     def step(now: _Descent) -> _Descent:
-        distance, gradient = prior.displacement(*now.conditions, now.value)
-        length = now.reach * longest / jnp.maximum(geometry.safe_norm(gradient, (1, 2)), longest)
-        trial = prior.displace(order, now.value, -length[:, None, None] * gradient)
-        reached = prior.distance(*now.conditions, trial)
-        better = (distance > stop) & (reached < distance)
-        return now._replace(
-            value=jnp.where(better[:, None, None], trial, now.value),
-            distance=jnp.where(better, reached, distance),
-            reach=jnp.where(better, now.reach, 0.4 * now.reach),
-            taken=now.taken + better,
-        )
+        return (_guarded_step if guarded else _plain_step)(prior, now, stop)
 
     def descend(now: _Descent, times: int) -> _Descent:
         return repeat(step, now, times=times, while_=lambda now: jnp.any(now.distance > stop))
 
     unknown = jnp.full(count, jnp.inf, value.dtype) if steps else prior.distance(*conditions, value)
-    now = _Descent(conditions, value, unknown, jnp.ones_like(unknown), jnp.zeros(count, jnp.int32))
+    reach = jnp.full_like(unknown, prior.config.step_size if step_size is None else step_size)
+    now = _Descent(conditions, value, unknown, reach, jnp.zeros(count, jnp.int32))
     if count < 2 * _BLOCK or steps < 2:
         now = descend(now, steps)
     else:
         # Most need one step. The others are gathered into the first blocks, and the remaining blocks cost nothing.
         now = _in_blocks(jax.checkpoint(step), now, jnp.arange(count))
         now = _in_blocks(functools.partial(descend, times=steps - 1), now, jnp.argsort(~(now.distance > stop)))
-    result = PoseProjection(now.value, now.distance, now.taken, now.distance <= stop)
+    distance = now.distance if guarded else prior.distance(*conditions, now.value)
+    result = PoseProjection(now.value, distance, now.taken, distance <= stop)
     return PoseProjection(*(x.reshape((*batch, *x.shape[1:])) for x in result))
+
+
+def _guarded_step(prior: Prior, now: _Descent, stop: ArrayLike) -> _Descent:
+    """Down the gradient of f^2/2, never too far. A step that gains nothing is refused, and the next is shorter."""
+    order = len(now.conditions)
+    longest = _LONGEST_STEP[order] * now.value.shape[-2] ** 0.5
+    distance, gradient = prior.displacement(*now.conditions, now.value)
+    length = now.reach * longest / jnp.maximum(geometry.safe_norm(gradient, (1, 2)), longest)
+    trial = prior.displace(order, now.value, -length[:, None, None] * gradient)
+    reached = prior.distance(*now.conditions, trial)
+    better = (distance > stop) & (reached < distance)
+    return now._replace(
+        value=jnp.where(better[:, None, None], trial, now.value),
+        distance=jnp.where(better, reached, distance),
+        reach=jnp.where(better, now.reach, 0.4 * now.reach),
+        taken=now.taken + better,
+    )
+
+
+def _plain_step(prior: Prior, now: _Descent, stop: ArrayLike) -> _Descent:
+    """Pose-NDF's `q - a f grad f`, or RDFGrad, which moves every joint down its own gradient by `a f`."""
+    order = len(now.conditions)
+    distance, pull_back = jax.vjp(lambda value: prior.distance(*now.conditions, value), now.value)
+    (gradient,) = pull_back(jnp.ones_like(distance))
+    if prior.config.projection == "euclidean":
+        moved = geometry.normalize(now.value - (now.reach * distance)[:, None, None] * gradient)
+    else:
+        direction = geometry.normalize(gradient if order else geometry.riemannian_gradient(now.value, gradient))
+        length = now.reach * typical_angle(prior.config.metric, distance, prior.skeleton.parents)
+        moved = prior.displace(order, now.value, -length[:, None, None] * direction)
+    going = distance > stop
+    return now._replace(
+        value=jnp.where(going[:, None, None], moved, now.value),
+        distance=jnp.where(going, jnp.inf, distance),  # unknown until the next step
+        taken=now.taken + going,
+    )
 
 
 def _in_blocks(function: Callable[[_Descent], _Descent], now: _Descent, order: Int[Array, " count"]) -> _Descent:

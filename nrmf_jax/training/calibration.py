@@ -27,12 +27,13 @@ def measure_scales(prior: Prior, corpus: Corpus) -> Prior:
 
 def calibrate(prior: Prior, corpus: Corpus) -> Prior:
     """Set the percentiles of the fields, and the tolerances at which projection stops, from validation data."""
-    distances = jax.jit(lambda prior, s: [prior.distance(*s[: n + 1]) for n in range(3)])(prior, _sample(corpus))
+    orders = range(len(prior.fields))
+    distances = jax.jit(lambda prior, s: [prior.distance(*s[: n + 1]) for n in orders])(prior, _sample(corpus))
     statistics = prior.statistics._replace(
         quantiles=jnp.asarray(np.quantile(distances, np.linspace(0, 1, QUANTILES), axis=1).T, jnp.float32),
         tolerances=jnp.asarray(np.quantile(distances, TOLERANCE_QUANTILE, axis=1), jnp.float32),
     )
-    return dataclasses.replace(prior, statistics=statistics)
+    return dataclasses.replace(prior, config=dataclasses.replace(prior.config, calibrated=True), statistics=statistics)
 
 
 def _sample(corpus: Corpus) -> State:

@@ -65,7 +65,7 @@ def field_loss(
         if recipe.gradient_weight:
             # The nearest of finitely many states is a noisy direction; the source of a perturbation is unbiased.
             scores[name] += recipe.gradient_weight * gradient[: fresh or None].mean()
-    heads = _heads_loss(prior.heads(prior.features(perturbed[1].inputs[0], clean.velocity)), root)
+    heads = _heads_loss(prior.infer_root(perturbed[1].inputs[0], clean.velocity), root)
     error = sum(scores.values(), jnp.zeros(()))
     return {"loss": error + 0.3 * heads, "error": error, "heads": heads, **scores}
 
@@ -79,7 +79,7 @@ def _errors(prior: Prior, negatives: Negatives, order: int, *, metric: str) -> t
     miss = jnp.sum((gradient - negatives.displacement) ** 2, (1, 2))
     relative_miss = miss / (jnp.sum(negatives.displacement**2, (1, 2)) + small)
     if metric == "l1":  # the papers' loss: the absolute error of the mean over joints
-        return jnp.abs(distance - negatives.distance / joints), relative_miss
+        return jnp.abs(distance - negatives.distance), relative_miss
     return (distance - negatives.distance) ** 2 / (negatives.distance**2 + small), relative_miss
 
 

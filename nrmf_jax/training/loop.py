@@ -34,6 +34,7 @@ class Task(Generic[Model]):
       loss: Scalars for a batch: the "loss" to descend, the "error" that chooses the best checkpoint, and any others.
       batches: Reads some rows of a random training batch.
       validation: The same, from held-out data.
+      curriculum: Gives what to read in place of `batches`, from the share of the steps that is done.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Task(Generic[Model]):
     batch_size: int
     steps: int
     rate: float
+    curriculum: Callable[[float], Batches] | None = None
 
 
 class _Progress(NamedTuple):
@@ -82,7 +84,8 @@ def descend(
         while done < task.steps:
             losses = []
             for index in range(done, min(done + period, task.steps)):
-                state, loss = step(state, read(task.batches, 0, seed, index), np.uint32(seed), np.uint32(index))
+                batches = task.curriculum(index / task.steps) if task.curriculum else task.batches
+                state, loss = step(state, read(batches, 0, seed, index), np.uint32(seed), np.uint32(index))
                 losses.append(loss)
                 if len(losses) > 2:  # stay only a little ahead of the devices
                     losses[-3].block_until_ready()

@@ -1,8 +1,7 @@
 """The nearest state in a corpus: candidates from FAISS, re-ranked by exact distance."""
 
 import functools
-from collections.abc import Iterator
-from typing import Literal
+from collections.abc import Iterator, Sequence
 
 import faiss
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from nrmf_jax import geometry
+from nrmf_jax.prior.measures import Metric, joint_weights, measure
 from nrmf_jax.prior.model import State, states
 from nrmf_jax.training.corpus import Corpus
 
@@ -32,13 +32,20 @@ def read_states(corpus: Corpus, frames: Int[np.ndarray, "*batch"]) -> State:
     return _middle_state(corpus.rotations[frames[..., None] + np.arange(-1, 2), 1:], corpus.fps)
 
 
+def _read_poses(corpus: Corpus, frames: Int[np.ndarray, "*batch"]) -> tuple[np.ndarray]:
+    return (corpus.rotations[frames, 1:],)
+
+
 @jax.jit
 def _middle_state(poses: Array, fps: float) -> State:
     return State(*(part[..., 1, :, :] for part in states(poses, fps)))
 
 
 class Neighbours:
-    """An index over the joint space of one field's value and its conditions."""
+    """An index over the joint space of one field's value and its conditions.
+
+    A query is a `State`, or as much of one as the field sees.
+    """
 
     def __init__(
         self,
@@ -46,14 +53,18 @@ class Neighbours:
         order: int,
         spreads: Float[Array, "2 joints"],
         *,
-        metric: Literal["l1", "l2"] = "l2",
+        metric: Metric = "l2",
         candidates: int = 16,
     ) -> None:
         self.corpus, self.frames, self.candidates = corpus, inner_frames(corpus), candidates
         weights = np.array([*_CONDITION_WEIGHTS[:order], 1], np.float32)[:, None]
         scales = weights / np.concatenate([np.ones_like(spreads[:1]), spreads])[: order + 1]
-        self._embed = functools.partial(_embed, scales)
-        self._compare = functools.partial(_compare, scales, metric=metric)
+        parents = corpus.skeleton.parents
+        self._embed = functools.partial(
+            _embed, scales * joint_weights(parents) ** 0.5 if metric == "weighted" else scales
+        )
+        self._compare = functools.partial(_compare, scales, metric=metric, parents=parents)
+        self._read = functools.partial(read_states if order else _read_poses, corpus)
 
         # Half precision in inverted lists: two gigabytes for four million states.
         lists = int(np.sqrt(len(self.frames)))
@@ -69,43 +80,48 @@ class Neighbours:
     def _vectors(self, frames: np.ndarray) -> Iterator[np.ndarray]:
         for start in range(0, len(frames), _CHUNK):
             chunk = frames[start : start + _CHUNK]
-            yield np.asarray(self._embed(read_states(self.corpus, np.resize(chunk, _CHUNK))))[: len(chunk)]
+            yield np.asarray(self._embed(self._read(np.resize(chunk, _CHUNK))))[: len(chunk)]
 
     def nearest(
-        self, queries: State, *, hints: Int[np.ndarray, " batch"] | None = None
+        self, queries: Sequence, *, hints: Int[np.ndarray, " batch"] | None = None, average: int = 1
     ) -> tuple[Float[Array, " batch"], Float[Array, "batch joints 3"]]:
         """Each query's distance, and its value's displacement from the neighbour's in the field's units.
 
-        `hints` are frames to consider besides the index's candidates.
+        `hints` are frames to consider besides the index's candidates. The distance is the mean over the `average`
+        nearest.
         """
         found = self.index.search(np.asarray(self._embed(queries)), self.candidates)[1]
         frames = self.frames[np.maximum(found, 0)]
         if hints is not None:
-            frames[:, -1] = hints
-        return self._compare(queries, read_states(self.corpus, frames))
+            twice = (average > 1) & (frames == hints[:, None]).any(1)
+            frames[:, -1] = np.where(twice, frames[:, -1], hints)
+        return self._compare(queries, self._read(frames), average=average)
 
-    def recall(self, queries: State) -> float:
+    def recall(self, queries: Sequence) -> float:
         """The share of queries for which `nearest` finds what brute force does."""
-        exact = np.full(len(queries.pose), np.inf)
+        exact = np.full(len(queries[0]), np.inf)
         for start in range(0, len(self.frames), _CHUNK):
-            chunk = read_states(self.corpus, np.resize(self.frames[start : start + _CHUNK], _CHUNK))
-            exact = np.minimum(exact, self._compare(queries, State(*(part[None] for part in chunk)))[0])
+            chunk = self._read(np.resize(self.frames[start : start + _CHUNK], _CHUNK)[None])
+            exact = np.minimum(exact, self._compare(queries, chunk)[0])
         return float(np.mean(self.nearest(queries)[0] <= exact * (1 + 1e-4) + 1e-5))
 
 
 @jax.jit
-def _embed(scales: Float[Array, "orders joints"], state: State) -> Float[Array, "batch dimensions"]:
+def _embed(scales: Float[Array, "orders joints"], state: Sequence) -> Float[Array, "batch dimensions"]:
     # For small angles, 6D features are on average 4/3 as far apart in square as the rotations.
-    parts = (geometry.to_6d(state.pose) * 0.75**0.5, *state[1 : len(scales)])
+    parts = (geometry.to_6d(state[0]) * 0.75**0.5, *state[1 : len(scales)])
     scaled = [part * scale[None, :, None] for part, scale in zip(parts, scales, strict=True)]
-    return jnp.concatenate(scaled, -1).reshape(len(state.pose), -1)
+    return jnp.concatenate(scaled, -1).reshape(len(state[0]), -1)
 
 
-@functools.partial(jax.jit, static_argnames="metric")
-def _compare(scales: Array, queries: State, candidates: State, *, metric: str) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnames=("metric", "parents", "average"))
+def _compare(
+    scales: Array, queries: Sequence, candidates: Sequence, *, metric: Metric, parents: tuple, average: int = 1
+) -> tuple[Array, Array]:
     rates = (query[:, None] - other for query, other in zip(queries[1 : len(scales)], candidates[1:], strict=False))
-    parts = (-geometry.relative(queries.pose[:, None], candidates.pose), *rates)
+    parts = (-geometry.relative(queries[0][:, None], candidates[0]), *rates)
     moves = [part * scale[None, None, :, None] for part, scale in zip(parts, scales, strict=True)]
     squares = jnp.concatenate([jnp.sum(move**2, -1) for move in moves], -1)
-    distances = jnp.sqrt(squares).sum(-1) if metric == "l1" else jnp.sqrt(squares.sum(-1))
-    return distances.min(1), moves[-1][jnp.arange(len(distances)), distances.argmin(1)]
+    distances = measure(metric, squares, parents)
+    nearest = distances.min(1) if average == 1 else jnp.sort(distances)[:, :average].mean(1)
+    return nearest, moves[-1][jnp.arange(len(distances)), distances.argmin(1)]

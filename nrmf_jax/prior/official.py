@@ -1,0 +1,60 @@
+"""The network in the checkpoints of NRDF and Pose-NDF."""
+
+import dataclasses
+import itertools
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float
+
+from nrmf_jax.prior.fields import TreeEncoder
+
+
+@dataclasses.dataclass(frozen=True)
+class Activation:
+    """Softplus with this `beta`, or without one a ReLU with this `leak`."""
+
+    beta: float | None = None
+    leak: float = 0.0
+
+    def __call__(self, x: Array) -> Array:
+        return jax.nn.leaky_relu(x, self.leak) if self.beta is None else jax.nn.softplus(self.beta * x) / self.beta
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OfficialConfig:
+    """The architecture of an imported pose field.
+
+    Attributes:
+      tree: The parents that the encoder was trained with, root included. They need not be the skeleton's.
+      hidden: Widths of the decoder's hidden layers.
+      encoder: The encoder's activation; None if there is no encoder.
+      decoder: The decoder's activation, which without its leak is the output's too.
+    """
+
+    tree: tuple[int, ...]
+    hidden: tuple[int, ...]
+    encoder: Activation | None
+    decoder: Activation
+
+
+class OfficialField(nnx.Module):
+    """A tree encoder and plain dense layers, on the quaternions themselves."""
+
+    def __init__(self, config: OfficialConfig, *, rngs: nnx.Rngs) -> None:
+        self.activation = config.decoder
+        self.encoder = TreeEncoder(config.tree, 4, activation=config.encoder, rngs=rngs) if config.encoder else None
+        inputs = (len(config.tree) - 1) * (TreeEncoder.CODE if config.encoder else 4)
+        widths = itertools.pairwise((inputs, *config.hidden, 1))
+        self.layers = nnx.List([nnx.Linear(a, b, rngs=rngs) for a, b in widths])
+
+    def __call__(self, pose: Float[Array, "*batch joints 4"]) -> Float[Array, "*batch"]:
+        x = jnp.where(pose[..., :1] < 0, -pose, pose)
+        if self.encoder is not None:
+            x = self.encoder(x)
+        x = x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1])
+        *hidden, last = self.layers
+        for layer in hidden:
+            x = self.activation(layer(x))
+        return Activation(self.activation.beta)(last(x)[..., 0])
