@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from nrmf_jax.body import human
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.rig import joint_positions
 from nrmf_jax.body.skeleton import ancestry
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting import corrections
+from nrmf_jax.fitting.impossible import ALONG_TIME, find_impossible
 from nrmf_jax.fitting.joints import FPS_RANGE
 from nrmf_jax.fitting.rates import Timeline
 from nrmf_jax.fitting.start import anchor_joints
@@ -21,11 +21,7 @@ from nrmf_jax.fitting.steady import starts_with_rest_pose, steady
 from nrmf_jax.prior.model import Prior
 
 MAX_STRENGTH = 10.0
-_IMPOSSIBLE = 50  # degrees from the plausible poses; real motion stays within half of it
-_HUMAN_IMPOSSIBLE = human.per_joint(_IMPOSSIBLE, knee=25, elbow=40)
-_HINGES = human.indices("knee", "elbow")
 _SHORT_GAP = 0.12  # seconds from the nearest value, within which a cubic is the best guess
-_ALONG_TIME = np.array([[0, 1, 0]] * 3)
 
 
 class Cleaned(NamedTuple):
@@ -36,7 +32,7 @@ class Cleaned(NamedTuple):
       noise: The jitter found in a typical joint, as a standard deviation per axis in radians.
       missing: The rotations that were filled in. In this and the next two, the root's position counts as joint 0's.
       pops: Those that were replaced for jumping away and back.
-      impossible: Those that were replaced for being far from any plausible pose.
+      impossible: Those that were replaced for being beyond what the joint can do.
       skate: The mean speed of planted feet before and after, in m/s. NaN if there are none.
     """
 
@@ -89,7 +85,7 @@ def _clean(prior: Prior, motion: Motion, strength: float) -> Cleaned:
     first = steady(motion, default, strength)
     start = corrections.to_working(first.motion, timeline)
     away, likely = corrections.consult(prior, start)
-    impossible = _impossible(prior, away * strength**0.5, missing[nearest, :-1])
+    impossible = find_impossible(start, away, missing[nearest, :-1], strength)
     impossible = impossible[np.round(np.arange(motion.frames) / timeline.stride).astype(int)] & ~missing[:, :-1]
     if impossible.any():
         rotations = np.where(impossible[..., None], np.nan, motion.rotations)
@@ -119,21 +115,6 @@ def _clean(prior: Prior, motion: Motion, strength: float) -> Cleaned:
     return Cleaned(result, jitter, _by_joint(missing), _by_joint(first.pops), impossible, skate)
 
 
-def _impossible(
-    prior: Prior, away: Float[np.ndarray, "frames joints-1"], missing: Bool[np.ndarray, "frames joints"]
-) -> Bool[np.ndarray, "frames joints"]:
-    """Each stretch in which a joint strays from the plausible poses, if it gets too far and is the most to blame."""
-    is_human = human.is_human(prior.skeleton)
-    away = np.pad(np.degrees(away), ((0, 0), (1, 0)))
-    excess = away / (_HUMAN_IMPOSSIBLE if is_human else _IMPOSSIBLE)
-    blamed = (away > 0.5 * away.max(1, keepdims=True)) & ~missing
-    flags = ndimage.binary_propagation((excess > 1) & blamed, _ALONG_TIME, (excess > 0.6) & blamed)
-    # A joint that is strange for most of a take more likely has an unusual rest pose. A hinge's cannot be mistaken.
-    habit = flags.mean(0) > 0.5
-    habit[_HINGES if is_human else []] = False
-    return ndimage.binary_dilation(flags & ~habit, _ALONG_TIME, 2)
-
-
 def _seconds_unseen(lost: Bool[np.ndarray, "frames columns"], fps: float) -> Float[np.ndarray, "frames columns"]:
     """The time to the nearest frame in which each value is known; infinite if there is none."""
     frame = np.arange(len(lost))[:, None]
@@ -144,7 +125,7 @@ def _seconds_unseen(lost: Bool[np.ndarray, "frames columns"], fps: float) -> Flo
 
 def _imagine(prior: Prior, motion: Motion, unseen: Float[np.ndarray, "frames joints+1"]) -> Motion:
     """Long gaps refilled by the initialiser, whose guess is bent to meet the motion at both ends of each."""
-    gaps = ndimage.binary_propagation(unseen > _SHORT_GAP, _ALONG_TIME, unseen > 0)
+    gaps = ndimage.binary_propagation(unseen > _SHORT_GAP, ALONG_TIME, unseen > 0)
     gaps[:, -1] &= gaps[:, 0]  # While the root's turn is known, its bridged path is the better guess.
     below = ancestry(prior.skeleton.parents) - np.eye(len(prior.skeleton.parents))
     seen = (gaps[:, :-1] @ below.T == 0) & ~gaps[:, -1:]

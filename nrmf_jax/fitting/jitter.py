@@ -3,23 +3,25 @@
 Nothing here knows of bodies. A track is a quaternion or a position over time, and NaN marks what is missing.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import fft, interpolate, ndimage
+from scipy import fft, interpolate, ndimage, special
 
 from nrmf_jax.body import quaternions as quat
 
 Tracks = Float[np.ndarray, "frames tracks n"]
+Rows = Float[np.ndarray, "... frames"]
 Flags = Bool[np.ndarray, "frames tracks"]
 
 _MAD = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
-_NOISE_SECONDS = 2.0
+_NOISE_SECONDS = 1.3
 _LONGEST_POP = 0.35  # seconds
 _LOWEST_BAND, _BAND_RATIO = 0.2, 1.8  # Hz, and from each band to the next
-_EVIDENCE = 12.0  # independent samples behind each estimate of a band's power
-_DOUBT = 2.0  # a band is dropped unless it has this many times the noise's power
+# The logit of a band's gain is this sum of its evidence. `benchmarks.clean --tune` fits it on training motion.
+GAIN = (0.39, 0.17, 0.41, 0.75, 0.3, 0.27, 1.31, -0.28, -4.21)
 
 
 def measure_noise(tracks: Tracks, fps: float) -> Float[np.ndarray, "frames tracks n"]:
@@ -31,10 +33,15 @@ def measure_noise(tracks: Tracks, fps: float) -> Float[np.ndarray, "frames track
     if len(rough) < 4:
         return np.zeros_like(tracks)
     usual = _median(rough)
+    # A short take measures each component roughly, so those that may be as noisy as the typical one are taken to be.
+    typical = np.median(usual) + 1e-12
+    departure = np.log(usual / typical + 1e-12)
+    usual = typical * np.exp(departure * (1 - np.exp(-(departure**2) * len(rough) / 60)))
     blocks = np.array_split(rough, max(len(rough) // max(round(_NOISE_SECONDS * fps), 40), 1))
     local = np.stack([_median(block) for block in blocks])
     ratio = (np.linalg.norm(local, axis=-1, keepdims=True) + 1e-9) / (np.linalg.norm(usual, axis=-1)[:, None] + 1e-9)
     levels = np.where((ratio > 1.6) | (ratio < 0.4), local, usual)
+    levels = ndimage.maximum_filter1d(levels, 3, axis=0)  # A rough stretch seldom ends with its block.
     return levels[np.arange(len(tracks)) * len(blocks) // len(tracks)]
 
 
@@ -54,7 +61,7 @@ def find_pops(tracks: Tracks, noise: Float[np.ndarray, "frames tracks"], fps: fl
     sudden = np.linalg.norm(jumps, axis=-1) > np.hypot(2 * least, 7 * noise[1:]) + speed[1:]
     for track in np.flatnonzero(sudden.sum(0) > 1):
         frames, back = np.flatnonzero(sudden[:, track]), -1
-        for out, home in zip(frames[:-1], frames[1:], strict=True):
+        for out, home in itertools.pairwise(frames):
             there, again = jumps[out, track], jumps[home, track]
             cancel = np.linalg.norm(there + again) < 0.5 * np.linalg.norm(there)
             if cancel and out != back and home - out <= _LONGEST_POP * fps:
@@ -91,35 +98,56 @@ def align_signs(rotations: Tracks) -> Tracks:
 def denoise(tracks: Tracks, noise: Float[np.ndarray, "frames tracks n"], fps: float) -> Tracks:
     """A Wiener filter that learns the signal's spectrum from finite tracks as it goes.
 
-    Each band of frequencies is kept, in each component and at each time, as far as its power stands above the
-    noise's. So a still joint is smoothed hard, a fast one little, and without noise nothing changes.
+    Each band of frequencies is kept, in each component and at each time, as far as there is evidence of more than
+    noise in it. So a still joint is smoothed hard, a fast one little, and without noise nothing changes.
     """
-    frames = len(tracks)
-    signal = np.ascontiguousarray(tracks.reshape(frames, -1).T, np.float32)
-    variance = np.ascontiguousarray(noise.reshape(frames, -1).T, np.float32) ** 2
-    size = fft.next_fast_len(frames, real=True)
-    padded = np.pad(signal - signal.mean(1, keepdims=True), ((0, 0), (0, size - frames)), "symmetric")
-    spectrum, removed = fft.dct(padded), np.zeros_like(signal)
-    for response in _bands(size, fps):
-        band = fft.idct(spectrum * response)[:, :frames]
-        span = _EVIDENCE / float(np.mean(response))
-        power = np.sqrt(_blur(band**2, span)) * np.sqrt(_blur(band**2, 4 * span))
-        removed += band * np.minimum(_DOUBT * variance * np.mean(response**2) / (power + 1e-20), 1)
-    return tracks - removed.T.reshape(tracks.shape)
+    removed = np.zeros(tracks.shape[::-1], np.float32)
+    for band, evidence in weigh_bands(tracks, noise, fps):
+        removed += band * special.expit(-sum(weight * item for weight, item in zip(GAIN, evidence, strict=True)))
+    return tracks - removed.T
 
 
-def _bands(size: int, fps: float) -> Iterator[Float[np.ndarray, " size"]]:
-    """Smooth responses over a DCT's frequencies that add up to one."""
+def weigh_bands(tracks: Tracks, noise: Tracks, fps: float) -> Iterator[tuple[Rows, list[Rows]]]:
+    """Bands that add up to the tracks without their means, each with the evidence that it holds motion.
+
+    That is mostly the logarithm of a power over the noise's: over three spans of time, in the bands on either side,
+    in the whole track, and in all tracks.
+    """
+    frames, size = len(tracks), fft.next_fast_len(len(tracks), real=True)
+    signal = np.ascontiguousarray((tracks - tracks.mean(0)).T, np.float32)
+    variance = np.ascontiguousarray(noise.T, np.float32) ** 2 + np.float32(1e-14)
+    spectrum = fft.dct(np.pad(signal, ((0, 0), (0, 0), (0, size - frames)), "symmetric"))
+
+    def split(hertz: float, response: np.ndarray) -> tuple:
+        band, span = fft.idct(spectrum * response)[..., :frames], 1 / float(response.mean())
+        power = band**2 / float(np.mean(response**2))
+        return hertz, band, span, power, np.log(_blur(power, 8 * span) / variance + 0.3)
+
+    bands = itertools.starmap(split, _bands(size, fps))
+    below = this = next(bands)
+    for above in itertools.chain(bands, [None]):
+        hertz, band, span, power, own = this
+        brief, long = (_blur(power, samples * span) for samples in (2.5, 30))
+        track = np.log(_blur(power.sum(0), 4 * span) / variance.sum(0) + 0.3)
+        powers = [np.log(brief / variance + 0.3), own, np.log(long / variance + 0.3), below[-1], (above or this)[-1]]
+        everywhere = np.minimum(track, 2).mean(0)
+        yield band, [*powers, track, everywhere, np.log(np.clip(hertz, 0.2, 15), dtype=np.float32), np.float32(1)]
+        below, this = this, above or this
+
+
+def _bands(size: int, fps: float) -> Iterator[tuple[float, Float[np.ndarray, " size"]]]:
+    """Smooth responses over a DCT's frequencies that add up to one, each with its centre in Hz."""
     lowest = max(_LOWEST_BAND, fps / size)
     place = np.log(np.maximum(np.arange(size) * fps / (2 * size), lowest) / lowest) / np.log(_BAND_RATIO)
     place = np.minimum(place, np.floor(place[-1]))
     for band in range(int(place[-1]) + 1):
-        yield (np.cos(np.pi / 2 * np.clip(place - band, -1, 1)) ** 2).astype(np.float32)
+        response = np.cos(np.pi / 2 * np.clip(place - band, -1, 1)) ** 2
+        yield lowest * _BAND_RATIO**band, response.astype(np.float32)
 
 
-def _blur(rows: Float[np.ndarray, "rows frames"], span: float) -> Float[np.ndarray, "rows frames"]:
-    if span > 2 * rows.shape[1]:
-        return rows.mean(1, keepdims=True)
+def _blur(rows: Rows, span: float) -> Rows:
+    if span > 2 * rows.shape[-1]:
+        return rows.mean(-1, keepdims=True)
     width = round(0.7 * span) | 1
     return np.maximum(ndimage.uniform_filter1d(ndimage.uniform_filter1d(rows, width), width), 0)
 

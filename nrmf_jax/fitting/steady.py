@@ -46,7 +46,7 @@ def starts_with_rest_pose(motion: Motion) -> bool:
     rotations = quat.fill(np.asarray(motion.rotations[:12]))
     steps = np.sort(quat.angle(quat.multiply(quat.inverse(rotations[:-1]), rotations[1:])), -1)
     # The largest steps may be pops.
-    steps = steps[:, steps.shape[1] // 2 : max(steps.shape[1] - 2, 1)].mean(1)
+    steps = steps[:, steps.shape[1] // 2 : -2 if steps.shape[1] > 6 else None].mean(1)
     leap = quat.angle(quat.multiply(quat.inverse(rotations[0]), rotations[2])).mean()
     return bool(steps[0] > np.radians(6) + 1.4 * np.median(steps[1:]) and leap > 0.4 * steps[0])
 
@@ -68,8 +68,8 @@ def _steady_rotations(rotations: np.ndarray, default: np.ndarray, fps: float, st
     if len(tracks) < 5:
         nothing = np.zeros(tracks.shape[:2])
         return quat.unit(jitter.bridge(aligned, default)), nothing, nothing > 0
-    level = _largest(measure(tracks, fps))
-    pops = jitter.find_pops(2 * jitter.bridge(tracks, rest), level, fps, _LEAST_POP / max(strength, 1e-9) ** 0.5)
+    level, least = _largest(measure(tracks, fps)), _LEAST_POP / max(strength, 1e-9) ** 0.5
+    pops = jitter.find_pops(2 * jitter.bridge(tracks, rest), level, fps, least)
     pops &= ~np.isnan(tracks).any(-1) & (strength > 0)
     tracks[pops] = np.nan
     noise = measure(tracks, fps)

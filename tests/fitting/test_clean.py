@@ -1,0 +1,198 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from nrmf_jax import InputError, Motion, Skeleton, clean_motion
+from nrmf_jax.body import human
+from nrmf_jax.body import quaternions as quat
+from nrmf_jax.body.rig import joint_positions
+from nrmf_jax.fitting import jitter
+from nrmf_jax.fitting.impossible import find_impossible
+from nrmf_jax.fitting.observation import Posed
+from nrmf_jax.fitting.rotations import Rotations
+from nrmf_jax.fitting.steady import steady
+from nrmf_jax.prior.fields import FieldConfig
+from nrmf_jax.prior.model import PriorConfig, init_prior
+
+REST = np.tile(quat.IDENTITY, (22, 1))
+ANKLES = human.indices("ankle")
+
+
+def squats(seconds=3.0, fps=30.0):
+    """Knee bends on planted feet, with swinging arms."""
+    time = np.arange(round(seconds * fps)) / fps
+    turns, bend = np.zeros((len(time), 22, 3)), 0.3 + 0.15 * np.sin(3 * time)
+    for part, share in (("hip", -1), ("knee", 2), ("ankle", -1)):
+        turns[:, human.indices(part), 0] = share * bend[:, None]
+    turns[:, human.indices("shoulder"), 2] = np.outer(1 + 0.2 * np.sin(4 * time), [-1, 1])
+    turns[:, human.indices("elbow"), 1] = np.outer(0.7 + 0.4 * np.cos(5 * time), [-1, 1])
+    motion = Motion(human.SKELETON, quat.exp(turns), np.zeros((len(time), 3)), fps)
+    return dataclasses.replace(motion, translation=np.array([0, 0.07, 0]) - joint_positions(motion)[:, ANKLES].mean(1))
+
+
+def turned(motion, degrees):
+    return dataclasses.replace(motion, rotations=quat.retract(motion.rotations, np.radians(degrees)))
+
+
+def shaken(motion, level=5.0):
+    return turned(motion, np.random.default_rng(0).normal(0, level, (*motion.rotations.shape[:2], 3)))
+
+
+def with_rotation(motion, frames, joints, value):
+    rotations = motion.rotations.copy()
+    rotations[frames, joints] = value
+    return dataclasses.replace(motion, rotations=rotations)
+
+
+def millimetres(a, b):
+    return 1000 * np.linalg.norm(joint_positions(a) - joint_positions(b), axis=-1)
+
+
+def test_observed_rotations_give_chords_of_either_sign_and_nothing_where_missing():
+    a, b = Rotation.random(6, 0), Rotation.random(6, 1)
+    seen, actual = (r.as_quat(scalar_first=True).reshape(2, 3, 4) for r in (a, b))
+    seen[0, 1], seen[1] = np.nan, -seen[1]
+    spread = np.array([[0.5, 0.5, np.inf], [0.5] * 3])
+    observation = Rotations(seen, spread, np.array([[0, 3.0, 4], [np.nan] * 3]), np.ones(2))
+    body = Posed(np.zeros((2, 3, 3)), actual, actual, np.zeros((3, 3)))
+    sizes = np.linalg.norm(jax.jit(Rotations.residuals)(observation, body, ()), axis=-1)
+    chords = 4 * np.sin((a.inv() * b).magnitude() / 2).reshape(2, 3) * [[1, 0, 0], [1, 1, 1]]
+    np.testing.assert_allclose(sizes, np.column_stack([chords, [5, 0]]), atol=1e-5)
+
+
+@pytest.mark.parametrize("fps", [30, 120])
+@pytest.mark.parametrize("level", [0.5, 5])
+def test_noise_is_measured(level, fps):
+    noise = steady(shaken(squats(fps=fps), level), REST, 1).noise[:, :-1]
+    assert np.degrees(np.median(noise)) == pytest.approx(level, rel=0.2)
+
+
+def test_a_rough_stretch_is_filtered_and_the_rest_kept():
+    truth = squats(20)
+    noise = np.zeros((600, 22, 3))
+    noise[240:360] = np.random.default_rng(0).normal(0, 5, (120, 22, 3))
+    errors = millimetres(steady(turned(truth, noise), REST, 1).motion, truth)
+    assert errors[240:360].mean() < 0.4 * millimetres(turned(truth, noise), truth)[240:360].mean()
+    assert errors[:180].max() < 1
+
+
+def test_jitter_that_was_interpolated_to_a_higher_rate_goes():
+    truth, noise = squats(fps=120), np.random.default_rng(0).normal(0, 5, (360, 22, 3))
+    noise[np.arange(360) % 4 > 0] = np.nan
+    given = turned(truth, quat.fill_vectors(noise.reshape(360, -1), np.zeros(66)).reshape(360, 22, 3))
+    assert millimetres(steady(given, REST, 1).motion, truth).mean() < 0.5 * millimetres(given, truth).mean()
+
+
+@pytest.mark.parametrize(("length", "degrees"), [(1, 30), (2, 60), (1, 180), (8, 90)])
+def test_pops_are_found_and_bridged(length, degrees):
+    truth, pop = squats(), np.zeros((90, 22, 3))
+    pop[40 : 40 + length, 16, 1] = degrees
+    result = steady(turned(truth, pop), REST, 1)
+    np.testing.assert_array_equal(result.pops[:, :-1], pop.any(-1))
+    assert millimetres(result.motion, truth).max() < 15
+
+
+def test_signs_do_not_matter():
+    given = shaken(squats())
+    signs = np.random.default_rng(1).choice([-1, 1], (90, 22, 1))
+    flipped = dataclasses.replace(given, rotations=given.rotations * signs)
+    assert millimetres(steady(given, REST, 1).motion, steady(flipped, REST, 1).motion).max() < 0.01
+
+
+def test_the_bands_add_up_to_the_track():
+    tracks = np.random.default_rng(0).normal(size=(53, 2, 3))
+    total = sum(band for band, _ in jitter.weigh_bands(tracks, np.ones_like(tracks), 30))
+    np.testing.assert_allclose(total.T, tracks - tracks.mean(0), atol=1e-5)
+
+
+def test_a_high_side_kick_is_not_impossible():
+    kick = with_rotation(squats(), slice(30, 45), 2, quat.exp(np.radians([-90, -30, -85])))
+    assert not find_impossible(kick, np.ones((90, 21)), np.zeros((90, 22), bool), 1).any()
+
+
+@pytest.mark.parametrize("fps", [12, 100])
+def test_noise_goes_and_a_clean_take_stays_at_any_rate(prior, fps):
+    truth = squats(4, fps)
+    cleaned = clean_motion(prior, shaken(truth)).motion
+    assert (cleaned.frames, cleaned.fps) == (truth.frames, fps)
+    assert millimetres(cleaned, truth).mean() < 0.4 * millimetres(shaken(truth), truth).mean()
+    assert millimetres(clean_motion(prior, truth).motion, truth).max() < 10
+
+
+def test_detail_above_the_priors_rate_survives(prior):
+    tremor = np.zeros((360, 22, 3))
+    tremor[150:190, 20, 2] = 3 * np.sin(np.arange(40) * 2 * np.pi * 20 / 120) * np.hanning(40)
+    truth = turned(squats(fps=120), tremor)
+    lost = quat.relative(truth.rotations, clean_motion(prior, truth).motion.rotations)[:, 20, 2]
+    assert np.degrees(np.ptp(lost[150:190])) < 0.1 * np.ptp(tremor)
+
+
+def test_a_backward_knee_is_repaired(prior):
+    truth = squats()
+    cleaned = clean_motion(prior, with_rotation(truth, slice(30, 50), 4, quat.exp(np.radians([-50, 0, 0]))))
+    assert cleaned.impossible[30:50, 4].all() and cleaned.impossible.any(0).sum() == 1
+    assert millimetres(cleaned.motion, truth).max() < 60
+
+
+def test_gaps_are_filled(prior):
+    truth = squats()
+    given = with_rotation(with_rotation(truth, slice(None), 20, np.nan), slice(40, 52), slice(None), np.nan)
+    given = dataclasses.replace(
+        given, translation=np.where(np.isnan(given.rotations[:, 0, :3]), np.nan, truth.translation)
+    )
+    cleaned = clean_motion(prior, given)
+    np.testing.assert_array_equal(cleaned.missing, np.isnan(given.rotations[..., 0]))
+    assert np.isfinite(cleaned.motion.rotations).all() and millimetres(cleaned.motion, truth)[40:52].mean() < 40
+    kept = clean_motion(prior, given, strength=0).motion
+    assert millimetres(kept, truth)[~cleaned.missing[:, 0]].max() < 0.01
+
+
+def test_skate_goes_at_any_height_and_across_windows_without_seams(prior):
+    truth = squats(7)
+    slide = np.outer(0.04 * np.sin(np.arange(210) / 7), [1, 0, 1]) + np.array([0, 2, 0])
+    given = dataclasses.replace(truth, translation=truth.translation + slide)
+    before, after = (joint_positions(motion) for motion in (given, clean_motion(prior, given).motion))
+    assert np.abs(np.diff(after[:, ANKLES], axis=0)).mean() < 0.25 * np.abs(np.diff(before[:, ANKLES], axis=0)).mean()
+    assert np.abs(np.diff(after - before, 2, axis=0))[5:-5].max() < 0.002
+    assert np.abs(after - before)[..., 1].mean() < 0.005
+
+
+def test_gliding_is_left_alone(prior):
+    truth = squats()
+    given = dataclasses.replace(truth, translation=truth.translation + np.outer(np.arange(90) / 30, [0, 0, 2]))
+    assert millimetres(clean_motion(prior, given).motion, given).max() < 10
+
+
+def test_an_added_rest_pose_is_kept_and_does_not_spread(prior):
+    given = with_rotation(squats(), 0, slice(None), quat.IDENTITY)
+    moved = millimetres(clean_motion(prior, given).motion, given)
+    assert moved[0].max() < 0.01 and moved.max() < 10
+
+
+@pytest.mark.parametrize(("frames", "fps"), [(1, 30), (2, 10), (3, 120), (8, 120)])
+def test_the_shortest_takes(prior, frames, fps):
+    given = squats(frames / fps, fps)
+    assert millimetres(clean_motion(prior, given).motion, given).max() < 15
+
+
+def test_a_skeleton_that_is_not_human():
+    tail = Skeleton(("a", "b", "c"), (-1, 0, 1), np.float32([[0, 0, 0], [0, 0, 0.3], [0, 0, 0.3]]))
+    prior = init_prior(PriorConfig(fields=(FieldConfig(hidden=(8,)),) * 3), tail)
+    turns = 0.4 * np.sin(np.arange(120)[:, None, None] / 10 + np.arange(9).reshape(3, 3))
+    truth = Motion(tail, quat.exp(turns), np.zeros((120, 3)), 30.0)
+    cleaned = clean_motion(prior, with_rotation(shaken(truth), slice(50, 54), 1, np.nan))
+    assert millimetres(cleaned.motion, truth).mean() < 0.5 * millimetres(shaken(truth), truth).mean()
+    with pytest.raises(InputError, match="tree"):
+        clean_motion(prior, squats())
+
+
+def test_bad_input_is_named(prior):
+    with pytest.raises(InputError, match="strength"):
+        clean_motion(prior, squats(), strength=np.nan)
+    with pytest.raises(InputError, match="every rotation is missing"):
+        clean_motion(prior, with_rotation(squats(), slice(None), slice(None), 0))
+    with pytest.raises(InputError, match="shape"):
+        clean_motion(prior, dataclasses.replace(squats(), translation=np.zeros((3, 3))))
