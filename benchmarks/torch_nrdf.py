@@ -58,8 +58,9 @@ def save_checkpoint(network: Network, folder: Path, *, zipped: bool = False) -> 
         state["dec.net.0.net.0.weight"] = torch.zeros(10, 6)
         model["StrEnc"]["smpl_mapping"] = ",".join(map(str, network.parents))
     (folder / "config.yaml").write_text(yaml.safe_dump({"model": model}))
-    path, optimiser = folder / "checkpoint_epoch_best.tar", torch.optim.Adam(network.parameters())
-    content = {"epoch": 1, "model_state_dict": state, "optimizer_state_dict": optimiser.state_dict()}
+    path = folder / "checkpoint_epoch_best.tar"
+    moments = {"state": {0: {"step": torch.tensor(1.0), "exp_avg": torch.zeros(10, 4)}}, "param_groups": [{"lr": 1e-4}]}
+    content = {"epoch": 1, "model_state_dict": state, "optimizer_state_dict": moments}
     torch.save(content, path, _use_new_zipfile_serialization=zipped)
     return path
 

@@ -91,7 +91,10 @@ def _describe(scores: dict[str, Any]) -> str:
         if ranks:
             beyond = sum(rank > 99 for rank in ranks) / len(ranks)
             lines.append(f"  {name}: median percentile {ranks[len(ranks) // 2]:.0f}, {beyond:.0%} of frames above 99")
+        elif field["worst"]:
+            lines.append(f"  {name}: no percentiles, until this imported prior is calibrated as docs/recipes.md shows")
         for frame, joint in (entry.values() for entry in field["worst"]):
             where = f"frame {frame} ({frame / scores['fps']:.2f} s), {joint}"
-            lines.append(f"    {where}: distance {field['distance'][frame]:.2f}, percentile {field['percentile'][frame]:.1f}")
+            rank = f", percentile {field['percentile'][frame]:.1f}" if ranks else ""
+            lines.append(f"    {where}: distance {field['distance'][frame]:.2f}{rank}")
     return "\n".join(lines)

@@ -42,6 +42,7 @@ def _score(prior: Prior, pose: Array, around: Array, fps: float) -> tuple[Array,
     columns = []
     for order in range(len(prior.fields)):
         distance, gradient = prior.displacement(*inputs[: order + 1])
-        rank = jnp.where(jnp.isnan(distance), jnp.nan, percentile(prior, distance, field=ORDERS[order]))
+        rank = percentile(prior, distance, field=ORDERS[order]) if prior.config.calibrated else jnp.nan
+        rank = jnp.where(jnp.isnan(distance), jnp.nan, rank)
         columns.append((distance, rank, 1 + jnp.argmax(jnp.sum(gradient**2, -1), -1)))
     return tuple(jnp.stack(column, -1) for column in zip(*columns, strict=True))
