@@ -1,5 +1,6 @@
 """Tuning on validation clips. Every solver method gets the same search, for one set of weights over all scenarios."""
 
+import dataclasses
 import functools
 import itertools
 
@@ -30,13 +31,13 @@ def tune_filter(truth: np.ndarray, seen: np.ndarray, where: np.ndarray) -> dict:
 
 
 def tune_weights(
-    method: Method, prior: Prior, truth: np.ndarray, fps: float, first: dict[str, float], *, epochs: int = 3
+    method: Method, prior: Prior, truth: np.ndarray, fps: float, first: dict[str, float], *, epochs: int = 2
 ) -> dict[str, float]:
     """Descend on the logarithms of the weights, by differentiating the error through the solver.
 
     Each case keeps its last solution, so that a few steps from there stand in for a whole fit.
     """
-    cases = []
+    cases, bare = [], dataclasses.replace(prior, initialiser=None, dynamics=None)
     for index, (scenario, scale) in enumerate(_SCALES.items()):
         clips = truth[index % 2 :: 2]
         for clip, seen in zip(clips, damage(clips, scenario), strict=True):
@@ -45,21 +46,20 @@ def tune_weights(
             counts = scored(seen, scenario)
             cases.append([problem, clip, np.float32(counts / counts.sum() / scale), None])
 
-    logs = {term: jnp.log(first[term]) for term in method.terms}
+    logs = {term: jnp.log(jnp.float32(first[term])) for term in method.terms}
     optimiser = optax.adam(optax.cosine_decay_schedule(0.25, epochs * len(cases)), b1=0.8, b2=0.98)
-    moments, rng = optimiser.init(logs), np.random.default_rng(0)
+    moments, update, rng = optimiser.init(logs), jax.jit(optimiser.update), np.random.default_rng(0)
     for index in np.concatenate([rng.permutation(len(cases)) for _ in range(epochs)]):
         problem, clip, counts, state = cases[index]
         weights = method.weights({term: float(np.exp(value)) for term, value in logs.items()})
         if state is None:
-            state = _settle(prior, problem, weights.stage_one(), None)
+            state = _settle(bare, problem, weights.stage_one(), None)
             for _ in range(0 if method.initialiser else 3):
-                state = _settle(prior, problem, weights, state)
-        slopes, cases[index][-1] = _slopes(
-            weights, prior, problem, _settle(prior, problem, weights, state), clip, counts
-        )
+                state = _settle(bare, problem, weights, state)
+        state = _settle(bare, problem, weights, state)
+        slopes, cases[index][-1] = _slopes(weights, bare, problem, state, clip, counts)
         slopes = {term: np.nan_to_num(getattr(slopes, term) * getattr(weights, term)) for term in logs}
-        updates, moments = jax.jit(optimiser.update)(slopes, moments)
+        updates, moments = update(slopes, moments)
         logs = optax.apply_updates(logs, updates)
     return {term: float(f"{np.exp(value):.2g}") for term, value in logs.items()}
 

@@ -21,9 +21,17 @@ from nrmf_jax.prior.model import Prior
 
 Floor = float | Literal["estimate"] | None
 FPS_RANGE = (1.0, 2000.0)
-_WILD = 0.03  # metres: beyond this and five times the noise, a point soon stops counting
+WILD = 0.03  # metres: beyond this and five times the noise, a point soon stops counting
 # For priors without an initialiser, which start far from the answer and have no anchor to smooth for them.
-UNANCHORED = Weights(joint_acceleration=3e4, rotation_acceleration=300.0, offsets=3e3, contact=0.0, contact_height=0.0)
+UNANCHORED = Weights(
+    anchor_rotation=1.0,
+    offsets=3e3,
+    joint_acceleration=2e4,
+    rotation_acceleration=100.0,
+    root_motion=0.0,
+    contact=0.0,
+    contact_height=0.0,
+)
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +50,7 @@ class Joints(Observation):
         return (body.joints - self.positions) * weight[..., None]
 
     def loss(self, squares: Float[Array, "frames joints"]) -> Float[Array, "frames joints"]:
-        return geman_mcclure(squares, 5 + _WILD / self.noise[:, None])
+        return geman_mcclure(squares, 5 + WILD / self.noise[:, None])
 
 
 def fit_joints(
@@ -110,10 +118,10 @@ def _read(
     level = np.nan if noise is None else jnp.maximum(noise / max(timeline.stride, 1) ** 0.5, MIN_NOISE)
     height = np.nan if floor is None or isinstance(floor, str) else floor - origin[1]
 
-    points, certainty = timeline.gather(raw, trust, wild=_WILD)
+    points, certainty = timeline.gather(raw, trust, wild=WILD)
     anchor, noises = anchor_joints(prior, points, certainty, noise=level, floor=height)
     if timeline.stride > 1 and prior.initialiser is not None:
-        points, certainty = timeline.gather(raw, trust, wild=_WILD, near=anchor.joints)
+        points, certainty = timeline.gather(raw, trust, wild=WILD, near=anchor.joints)
     if isinstance(floor, str) and human.is_human(prior.skeleton):
         height = _estimate_floor(points if prior.initialiser is None else anchor.joints, certainty, anchor.contacts)
 
