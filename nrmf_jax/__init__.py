@@ -16,7 +16,10 @@ if TYPE_CHECKING:
     from nrmf_jax.fitting.clean import clean_motion
     from nrmf_jax.fitting.generation import sample_motion
     from nrmf_jax.fitting.inbetween import inbetween
+    from nrmf_jax.fitting.inverse_kinematics import solve_pose
     from nrmf_jax.fitting.joints import fit_joint_clips, fit_joints
+    from nrmf_jax.fitting.markers import fit_markers
+    from nrmf_jax.fitting.points import fit_points
     from nrmf_jax.io.body_file import load_body
     from nrmf_jax.io.prior_file import load_prior, save_prior
     from nrmf_jax.io.takes import read_take, write_take
@@ -37,6 +40,8 @@ __all__ = [
     "fit_joint_clips",
     "fit_joints",
     "fit_keypoints",
+    "fit_markers",
+    "fit_points",
     "geometry",
     "inbetween",
     "integrate",
@@ -54,6 +59,7 @@ __all__ = [
     "sample_motion",
     "sample_pose",
     "save_prior",
+    "solve_pose",
     "state_distance",
     "states",
     "vary_pose",
@@ -71,6 +77,9 @@ _HOMES = {
     "fitting.camera": ("Camera",),
     "fitting.generation": ("sample_motion",),
     "fitting.inbetween": ("inbetween",),
+    "fitting.inverse_kinematics": ("solve_pose",),
+    "fitting.markers": ("fit_markers",),
+    "fitting.points": ("fit_points",),
     "io.body_file": ("load_body",),
     "io.prior_file": ("load_prior", "save_prior"),
     "io.takes": ("read_take", "write_take"),

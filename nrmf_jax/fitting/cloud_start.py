@@ -16,11 +16,11 @@ from nrmf_jax.body.posing import to_matrices, world_frames
 from nrmf_jax.body.skeleton import ancestry
 from nrmf_jax.fitting.skin import Skin
 
-_HEADINGS, _OPTIONS, _POINTS = 12, 96, 240
+_HEADINGS, _OPTIONS, _POINTS = 12, 128, 240
 _POSTURES = ((0.0, True), (0.45, True), (0.95, True), (0.1, False))  # forward lean; whether the legs are in view
 _SIZES = (1.0, 0.93, 1.07, 0.8, 0.66)
 _WAVES = (np.random.default_rng(0).standard_normal((3, 192)) / 0.08).astype(np.float32)
-_RARITY, _TURN, _FORWARD = 0.001, 0.06, 0.03  # costs beside one minus the overlap
+_RARITY, _TURN, _FORWARD = 0.0007, 0.06, 0.03  # costs beside one minus the overlap
 # Each joint's part: 0 for the trunk, then the legs and the arms.
 _PART = (ancestry(human.PARENTS)[:, human.indices("hip", "shoulder")] @ np.arange(1, 5)).astype(int)
 
@@ -64,7 +64,7 @@ def search_joints(
         return [np.stack(part, 1) for part in zip(*(_match(summary, each, rarity) for each in among), strict=True)]
 
     few = local[:: 1 + len(local) // 6]
-    size = min(_SIZES, key=lambda size: match(few / size, shapes)[0].min(1).mean() + 0.05 * abs(size - 1))
+    size = min(_SIZES, key=lambda size: match(few / size, shapes)[0].min(1).mean() + 0.1 * abs(size - 1))
     costs, joints = match(local / size, shapes)
 
     # Front and back look alike, but people seldom turn fast or walk backwards.
@@ -102,7 +102,11 @@ def _limb_options() -> tuple[Float[np.ndarray, "options 22 4"], Float[np.ndarray
     for part, order, angles in (
         ("hip", "XZ", [-0.1 - np.where(stride > 0, 0.8, 0.35) * stride, np.where(spread > 0, 0.3, 0.1) * spread]),
         ("knee", "X", [0.15 + np.minimum(0.8 * np.abs(knee), 2.2)]),
-        ("shoulder", "XZX", [-np.where(swing > 0, 0.9, 0.4) * swing, 0.7 * np.abs(lift) ** 1.5 - 1.4, 0.5 * twist]),
+        (
+            "shoulder",
+            "XZX",
+            [-np.where(swing > 0, 1.1, 0.4) * swing, np.minimum(0.9 * np.abs(lift) ** 1.5, 2.7) - 1.4, 0.7 * twist],
+        ),
         ("elbow", "Y", [-0.3 - np.minimum(np.abs(elbow), 2.1)]),
     ):
         left = quat.from_euler(order, np.stack(angles, -1))

@@ -26,7 +26,7 @@ from nrmf_jax.prior.projection import project_pose
 WEIGHTS = Weights(*(0.0 for _ in Weights._fields))._replace(
     data=1.0, leniency=1.0, anchor_rotation=1.0, pose_field=30.0
 )
-SPREAD = 0.5
+SPREAD = 0.7
 _STEPS = 6
 _RAMP = (0.003, 0.1, 1.0)  # the targets' weight in each stage, so that limbs are drawn to them through plausible poses
 _HELD = 1e12

@@ -14,7 +14,7 @@ from nrmf_jax.body.kinematics import forward_kinematics
 from nrmf_jax.body.model import BodyModel
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting import surface
+from nrmf_jax.fitting import surface, windows
 from nrmf_jax.fitting.cloud_start import search_joints
 from nrmf_jax.fitting.joints import Floor
 from nrmf_jax.fitting.observation import Observation, Posed
@@ -25,15 +25,17 @@ from nrmf_jax.prior.model import Prior
 
 WEIGHTS = Weights(
     data=1.0, leniency=1.0, anchor=1.0, anchor_velocity=10.0, anchor_acceleration=30.0, anchor_rotation=1.0,
-    offsets=1e5, joint_velocity=0.0, joint_acceleration=3e4, rotation_velocity=30.0, rotation_acceleration=300.0,
+    offsets=2e2, joint_velocity=0.0, joint_acceleration=3e4, rotation_velocity=30.0, rotation_acceleration=300.0,
     pose_field=20.0, velocity_field=0.3, acceleration_field=0.3, root_motion=0.0, contact=1e4, contact_height=1e3,
     floor=1e4,
 )  # fmt: skip
 POINTS = 192  # of each frame, drawn at random
 _FEWEST = 16
 _STEPS = 4
-_ROUNDS = (0.06, 0.03, 0.015)  # the least noise that each assumes, in metres
-_CLOTHES = 0.015  # the noise at which points have their full weight
+# Each round's least noise in metres, which sets the bisquare's cut-off; the weight of points, whose errors are far from
+# independent; and the stiffness of the shape per frame. A shape that is let go early swells to meet wrong matches.
+_ROUNDS = ((0.06, 1.0, 10.0), (0.04, 0.7, 1.0), (0.02, 0.25, 1.0))
+_SETTLED = 0.02
 _TUKEY, _MAD = 4.685, 1.4826
 _PATCH = 0.03  # the radius of skin that a sample stands for
 _BEHIND = 0.15  # metres added to the distance to skin that faces away from the sensor
@@ -185,22 +187,27 @@ def fit_points(
     anchor = anchor._replace(joint_spread=np.full_like(anchor.joint_spread, np.inf))
 
     eye = np.float32(np.full(3, np.nan) if eye is None else eye)
-    cloud = Points(points, present, eye, skin, np.zeros(BETAS, np.float32), max(min(len(points), 320) / 3, 1.0))
-    scatter = 0.0
-    for least in _ROUNDS:
-        # The bisquare's cut-off narrows from round to round, while the weight of a good point stays.
-        level = max(least, scatter if noise is None else noise)
-        cloud = dataclasses.replace(cloud, weights=np.float32(present / level))
-        stage = weights._replace(data=weights.data * (level / max(_CLOTHES, noise or 0)) ** 2)
+    cloud, scatter = Points(points, present, eye, skin, np.zeros(BETAS, np.float32), 1.0), 0.0
+    for least, trust, stiffness in _ROUNDS:
+        level, firmness = (
+            max(least, scatter if noise is None else noise),
+            stiffness * min(len(points), windows.SIZES[-1]),
+        )
+        cloud = dataclasses.replace(cloud, weights=np.float32(present / level), firmness=firmness)
+        stage = weights._replace(data=trust * weights.data, offsets=firmness * weights.offsets)
         stages = stage._replace(leniency=1.5 * stage.leniency), stage
         options = {"fps": timeline.working_fps, "floor": height, "steps": _STEPS}
         motion, converged, (betas,) = surface.refine(prior, cloud, anchor, stages, **options)
         cloud = dataclasses.replace(cloud, betas=betas)
         distances, seen, fitted = _inspect(cloud, motion)
+        # Matching anew makes the energy rough, so a fit has also converged once a whole round hardly moves it.
+        converged = converged or np.linalg.norm(fitted - anchor.joints, axis=-1)[seen].mean() < _SETTLED
         scatter = _MAD * float(np.median(distances[present]))
         height = surface.find_floor(floor, origin, fitted, seen)
-        if least != _ROUNDS[-1]:
-            anchor = surface.guess_again(prior, motion, seen, noise=least / 2, floor=height, afresh=True)
+        if least != _ROUNDS[-1][0]:
+            anchor = surface.guess_again(
+                prior, motion, seen, noise=least / 2, floor=height, afresh=least == _ROUNDS[0][0]
+            )
 
     motion = jax.device_get(timeline.restore(motion))
     motion = dataclasses.replace(motion, translation=motion.translation + origin)

@@ -19,6 +19,7 @@ from nrmf_jax.fitting.problem import Anchor, Weights
 from nrmf_jax.fitting.start import anchor_joints
 from nrmf_jax.prior.model import Prior
 
+_LOOSE = 0.05  # metres: enough to place the body where it was, and little beside an observation
 _CHILDREN = np.equal.outer(human.PARENTS, np.arange(22))  # (child, parent)
 
 
@@ -71,6 +72,7 @@ def guess_again(
     return anchor._replace(
         rotations=np.where(kept[..., None], motion.rotations, anchor.rotations),
         joints=np.where(seen[..., None], joints, anchor.joints),
+        joint_spread=np.where(seen, _LOOSE, anchor.joint_spread),
         offsets=np.where(seen.any(0)[:, None], motion.skeleton.offsets, anchor.offsets),
     )
 
