@@ -208,9 +208,7 @@ def real_cameras(folder: Path) -> None:
 
     four = joints(*range(len(views)))
     print(f"\nFour cameras against Pose2Sim's triangulation: {1000 * metrics.mpjpe(four[:, limbs], theirs):.1f} mm")
-    print(
-        "\n| Alone, against the four | Aligned, mm | From the pelvis, mm | In the world, mm | Uncalibrated: aligned, mm |"
-    )
+    print("\n| Alone against the four, mm | Aligned | From the pelvis | In the world | Uncalibrated, aligned |")
     print("|---|---|---|---|---|")
     for n in range(len(views)):
         alone, order = joints(n, floor=0.0), [0, *SCORED]
@@ -241,9 +239,8 @@ def main(
     for name in tune:
         print(name, search(METHODS[name], shots), flush=True)
     if shots and not tune:
-        print(
-            f"| {len(shots)} clips of 3 s | Aligned, mm | From the hips, mm | Acceleration error, m/s² |\n|---|---|---|---|"
-        )
+        print(f"| {len(shots)} clips of 3 s | Aligned, mm | From the hips, mm | Acceleration error, m/s² |")
+        print("|---|---|---|---|")
         scores = {}
         for name, method in METHODS.items():
             scores[name] = score(method, shots, method.tuned)

@@ -1,4 +1,4 @@
-"""What `nrmf fit` does with each kind of input. Each kind imports only what it needs, so that the command starts fast."""
+"""What `nrmf fit` does with each kind of input. Each imports only what it needs, so that the command starts fast."""
 
 import contextlib
 import dataclasses
@@ -13,10 +13,10 @@ from nrmf_jax.body import keypoints
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.cli import _surface
 from nrmf_jax.cli._fit_options import FitOptions
-from nrmf_jax.cli._options import plan_outputs, protect_inputs
+from nrmf_jax.cli._options import find_inputs, plan_outputs, protect_inputs
 from nrmf_jax.errors import InputError
 from nrmf_jax.io import joints_file
-from nrmf_jax.io.amass import read_amass, up_rotation, write_amass, write_result
+from nrmf_jax.io.amass import SmplTake, read_amass, up_rotation, write_amass, write_result
 from nrmf_jax.io.detections import holds_frames
 from nrmf_jax.prior.model import Prior
 
@@ -53,16 +53,15 @@ def plan(
     inputs: Sequence[Path], output: Path, *, to: str | None, overwrite: bool, options: FitOptions
 ) -> dict[tuple[Path, ...], Path]:
     """The sources of each take, and its output. What is wrong with the outputs is refused before any work is done."""
-    takes = inputs[:1] if options.cameras else inputs
-    outputs = plan_outputs(takes, output, _READABLE, suffix=f".{to or 'npz'}", overwrite=overwrite, whole=_is_one_take)
-    jobs: dict[tuple[Path, ...], Path] = {(source,): target for source, target in outputs.items()}
+    suffix = f".{to or 'npz'}"
+    jobs: dict[tuple[Path, ...], Path]
     if options.cameras:
-        if inputs[0] in outputs:
-            jobs = {tuple(inputs): outputs[inputs[0]]}
-        elif len(inputs) == 1:  # a folder of views
-            jobs = {tuple(outputs): _one_output(inputs[0], output, to)}
-        else:
-            raise InputError(f"{inputs[0]}: not the keypoints of one camera; give one file or folder for each view")
+        views = tuple(find_inputs(inputs, (".json", ".npy"), whole=holds_frames))
+        is_file = output.suffix and not output.is_dir()
+        jobs = {views: output if is_file else output / (inputs[0].absolute().stem + suffix)}
+    else:
+        outputs = plan_outputs(inputs, output, _READABLE, suffix=suffix, overwrite=overwrite, whole=_is_one_take)
+        jobs = {(source,): target for source, target in outputs.items()}
     for target in jobs.values():
         if target.suffix.lower() not in _WRITABLE:
             raise InputError(f"{target}: cannot write this kind of file; end its name in one of {', '.join(_WRITABLE)}")
@@ -81,10 +80,6 @@ def run(job: Job) -> Outcome:
     """Read, fit and write one take."""
     with _naming(job):
         return _kind(job)(job)
-
-
-def _one_output(folder: Path, output: Path, to: str | None) -> Path:
-    return output if output.suffix and not output.is_dir() else output / f"{folder.resolve().name}.{to or 'npz'}"
 
 
 def _is_one_take(folder: Path) -> bool:
@@ -225,7 +220,7 @@ def _rotations(job: Job) -> Outcome:
     return take.description, bool(result.converged)
 
 
-def _read_estimates(path: Path, job: Job) -> Any:
+def _read_estimates(path: Path, job: Job) -> SmplTake:
     from nrmf_jax.io.estimates import read_estimates
 
     return read_estimates(path, fps=job.options.fps, up=job.options.up, body=job.body)

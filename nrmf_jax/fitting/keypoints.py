@@ -70,7 +70,7 @@ class Keypoints3D(Observation):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Shape(Observation):
-    """Joints about the middle of the trunk, which say nothing of where the body is. `weight` is one over their error."""
+    """Joints about the middle of the trunk, which leave the body free to move. `weight` is one over their error."""
 
     per_frame: ClassVar = ("joints", "weight")
     joints: Float[Array | np.ndarray, "frames 22 3"]
@@ -128,7 +128,7 @@ def fit_keypoints_3d(
 
 
 def floor_under(joints: Float[np.ndarray, "frames 22 3"], touching: Float[np.ndarray, "frames 8"]) -> float:
-    """The height of the floor, 1 cm under where the lower toe usually is while the body stands; NaN if it never does."""
+    """The floor's height, 1 cm under where the lower toe usually is while the body stands; NaN if it never does."""
     stands = (touching > 0.3).any(1)
     return float(np.percentile(joints[stands][:, human.TOES, 1].min(1), 35) - 0.01) if stands.any() else np.nan
 
@@ -136,7 +136,7 @@ def floor_under(joints: Float[np.ndarray, "frames 22 3"], touching: Float[np.nda
 def check_options(prior: Prior, fps: float, noise: float | None, floor: Floor) -> None:
     """Raise `InputError` unless keypoints can be fitted with these."""
     if prior.initialiser is None or not human.is_human(prior.skeleton):
-        raise InputError("keypoints need a human prior that has an initialiser; use the shipped one")
+        raise InputError("this input needs a human prior that has an initialiser; use the shipped one")
     if not FPS_RANGE[0] <= fps <= FPS_RANGE[1]:
         raise InputError(f"the frame rate is {fps}; give one from {FPS_RANGE[0]:g} to {FPS_RANGE[1]:g}")
     if noise is not None and not 0 <= noise < np.inf:

@@ -137,7 +137,7 @@ def fit_video(
     if given is not None and not (level or lone):
         raise InputError("the calibration's world is a camera's own frame, so a floor height needs --up as well")
     up = up or ("-y" if lone else start.standing_axis(views))
-    upright = start.rigid(to_matrices(to_y_up(up)).round())
+    upright = start.rigid(np.diag([-1, 1, -1] if lone else [1, 1, 1]) @ to_matrices(to_y_up(up)).round())
 
     size = (height or STANDARD_HEIGHT) / STANDARD_HEIGHT
     scene, vertical = _begin(lifter, views, upright, timeline, size, estimates)

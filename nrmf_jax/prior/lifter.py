@@ -46,7 +46,9 @@ def lift(
     fps: float,
 ) -> Lifted:
     """Lift a clip, given the directions in which its keypoints were seen and a vertical that is roughly right."""
-    frames = np.arange(len(rays))[:, None] + np.round(TAPS * fps / 30).astype(int)
+    shown = np.flatnonzero(seen.any(1))
+    spacing = int(np.median(np.diff(shown))) if len(shown) > 1 else 1  # a slow video fills only some frames
+    frames = np.arange(len(rays))[:, None] + spacing * np.round(TAPS * fps / 30 / spacing).astype(int)
     inside = frames.clip(0, len(rays) - 1)
     features, axes = look(rays[inside], seen[inside] & (frames == inside)[..., None], upward)
     points, log_spread, up = network(lifter, features)

@@ -1,0 +1,153 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from filming import MATRIX, camera_at, detect, in_layout, points_of
+from PIL import Image
+from scipy.spatial.transform import Rotation
+from synthetic import joints_of, walk
+
+from nrmf_jax import fit_keypoints, metrics
+from nrmf_jax.cli import main
+from nrmf_jax.fitting import joints as joints_module
+from nrmf_jax.fitting.fit import Fit
+from nrmf_jax.fitting.keypoints import LIMB_JOINTS
+
+WALK = walk(60)
+TRUTH = joints_of(WALK)
+CAMERA = camera_at([4, 2.2, 4])
+PIXELS = detect(points_of(WALK), CAMERA, noise=2)
+Z_UP = np.array([[1, 0, 0], [0, 0, 1], [0, -1, 0]])  # on the right of row vectors
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+
+
+def nrmf_fit(arguments):
+    return main(["fit", *arguments.split()])
+
+
+def limb_error(joints, truth=TRUTH, **options):
+    return metrics.mpjpe(joints[:, LIMB_JOINTS], truth[:, LIMB_JOINTS], **options)
+
+
+def test_an_openpose_folder_becomes_an_upright_walk_on_the_floor(capsys):
+    Path("video").mkdir()
+    for frame, person in enumerate(in_layout(PIXELS, "body25")):
+        people = [] if 20 <= frame < 24 else [{"pose_keypoints_2d": person.ravel().tolist()}]
+        Path(f"video/{frame}_keypoints.json").write_text(json.dumps({"people": people}))
+    assert nrmf_fit("video -o out.npz --image-size 1920 1080 --focal 1400 --picture out.png") == 0
+    assert "2D body25 keypoints, 60 frames at 30 fps, the person seen in 56" in capsys.readouterr().out
+    result = np.load("out.npz")
+    joints, extrinsics = result["joints"], result["camera_extrinsics"][0, 0]
+    assert limb_error(joints, align="procrustes") < 0.04
+    assert np.abs(joints[..., 1] - TRUTH[..., 1])[:, LIMB_JOINTS].mean() < 0.07
+    assert extrinsics[2, 2] < -0.9
+    image = (joints[:, LIMB_JOINTS] @ extrinsics[:, :3].T + extrinsics[:, 3]) @ result["camera_matrix"][0].T
+    assert np.median(np.abs(image[..., :2] / image[..., 2:] - CAMERA.project(TRUTH[:, LIMB_JOINTS]))) < 4
+    assert len(np.unique(Image.open("out.png"))) > 50
+
+
+def test_a_calibrated_camera_and_a_floor_give_the_size_and_place_in_their_own_frame():
+    small = 0.8 * points_of(WALK)
+    np.save("view.npy", in_layout(detect(small, CAMERA, noise=1), "halpe26"))
+    rotation = Rotation.from_matrix(CAMERA.rotation @ Z_UP).as_rotvec()
+    pose = f"rotation = {rotation.tolist()}\ntranslation = {(100 * CAMERA.translation).tolist()}"
+    Path("calib.toml").write_text(f"[one]\nmatrix = {MATRIX.tolist()}\n{pose}")
+    assert nrmf_fit("view.npy --cameras calib.toml --units cm --floor 0 -o out.npz") == 0
+    assert np.load("out.npz")["up"] == "z"
+    assert limb_error(np.load("out.npz")["joints"] / 100, 0.8 * TRUTH @ Z_UP) < 0.15
+
+
+def test_one_image_gives_one_pose(prior):
+    result = fit_keypoints(prior, in_layout(PIXELS[8], "coco17"))
+    assert limb_error(joints_of(result.motion), TRUTH[8:9], align="procrustes") < 0.06
+
+
+def test_nonsense_stays_finite_and_is_not_called_converged(prior):
+    result = fit_keypoints(prior, np.random.default_rng(0).uniform(100, 600, (60, 17, 2)), fps=24)
+    assert not result.converged
+    assert np.isfinite(joints_of(result.motion)).all()
+
+
+def test_3d_keypoints_are_fitted_through_noise_and_gaps():
+    points = in_layout(points_of(WALK), "body25b") + np.random.default_rng(0).normal(0, 0.02, (60, 25, 3))
+    points[20:30, 9] = np.nan
+    np.save("points.npy", points)
+    assert nrmf_fit("points.npy -o out.npz") == 0
+    assert limb_error(np.load("out.npz")["joints"]) < 0.02
+
+
+def test_a_regressors_estimates_are_refined_in_the_cameras_frame():
+    rotations = Rotation.from_quat(WALK.rotations.reshape(-1, 4), scalar_first=True)
+    noisy = rotations * Rotation.from_rotvec(np.random.default_rng(0).normal(0, 0.06, (len(rotations), 3)))
+    matrices = noisy.as_matrix().reshape(60, 22, 3, 3)
+    flip = np.diag([1, -1, -1])
+    matrices[30] = np.nan
+    np.savez("hmr.npz", global_orient=flip @ matrices[:, :1], body_pose=matrices[:, 1:], transl=WALK.translation @ flip)
+    assert nrmf_fit("hmr.npz -o out.npz") == 0
+    joints = np.load("out.npz")["joints"] @ flip
+    assert limb_error(joints - joints[:, :1], TRUTH - TRUTH[:, :1]) < 0.03
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Stands in for `fit_joints`, which has its own tests, and records what it is given."""
+    calls = []
+
+    def record(prior, joints, **options):
+        calls.append((joints, options))
+        return Fit(WALK, np.isfinite(joints).all(), ())
+
+    monkeypatch.setattr(joints_module, "fit_joints", record)
+    return calls
+
+
+def test_joints_go_in_and_come_back_in_their_own_frame_and_units(calls):
+    np.save("in.npy", 1000 * TRUTH @ Z_UP)
+    assert nrmf_fit("in.npy -o out.npz --units mm --up z --floor 20 --noise 5 --body open") == 0
+    ((joints, options),) = calls
+    np.testing.assert_allclose(joints, TRUTH, atol=1e-6)
+    assert (options["floor"], options["noise"], options["fps"]) == pytest.approx((0.02, 0.005, 30))
+    np.testing.assert_allclose(np.load("out.npz")["joints"], np.load("in.npy"), atol=0.1)
+    assert np.load("out.npz")["betas"].any()
+
+
+@pytest.mark.parametrize("to", ["npz", "bvh", "glb", "smpl"])
+def test_each_input_gets_one_line_and_a_bad_one_stops_no_other(calls, capsys, to):
+    Path("in").mkdir()
+    Path("in/a.npy").touch()
+    np.save("in/b.npy", TRUTH)
+    np.save("in/c.npy", np.where(TRUTH > 1.4, np.nan, TRUTH))
+    assert nrmf_fit(f"in -o out --to {to}") == 1
+    out, err = capsys.readouterr()
+    assert ["NOT CONVERGE" in line for line in out.splitlines()] == [False, True]
+    assert "a.npy" in err and err.count("\n") == 1
+    assert sorted(path.name for path in Path("out").iterdir()) == [f"b.{to}", f"c.{to}"]
+
+
+@pytest.mark.parametrize(
+    ("array", "options", "cause"),
+    [
+        (1000 * TRUTH, "", "--units, which may be mm"),
+        (TRUTH, "--units mm", "--units, which may be m"),
+        (TRUTH[:, :20], "", "shape"),
+        (np.nan * TRUTH, "", "missing"),
+        (TRUTH, "--height 1.8", "--height does not apply"),
+        (PIXELS, "--layout coco17", "17 keypoints, not 25"),
+        (PIXELS / [1920, 1080, 1], "", "not in pixels"),
+        (PIXELS, "--fps 0", "frame rate"),
+        (PIXELS, "--focal 900", "--image-size"),
+        (PIXELS, "--height 180", "metres"),
+    ],
+)
+def test_bad_input_gets_one_line_that_names_the_file(capsys, array, options, cause):
+    np.save("in.npy", array)
+    assert nrmf_fit(f"in.npy -o out.npz {options}") == 1
+    error = capsys.readouterr().err
+    assert error.count("in.npy") == 1 and cause in error and error.count("\n") == 1
+    assert not Path("out.npz").exists()
