@@ -155,7 +155,8 @@ def _play(
     loose = jnp.full(joints.shape[:2], _LOOSE, float)
     spread = loose.at[0].set(_HELD) if held else loose
     anchor = anchor_motion(prior, rotations, joints, stage.skeleton.offsets)
-    anchor = anchor._replace(rotation_spread=spread, joint_spread=loose)
+    anchor = anchor._replace(rotation_spread=spread, joint_spread=loose, contacts=anchor.contacts.astype(float))
+    # These are the types that `fit_joints` passes, so that both share one compiled solver.
     return motion, Joints(joints, jnp.ones_like(spread), spread[:, 0]), anchor
 
 
