@@ -10,7 +10,7 @@ from nrmf_jax.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
-SECONDS, SEED = 3.0, 0
+SECONDS, SEED = 3.0, 2
 NOISE, WILD = 0.04, 0.02  # metres per axis, and the share of points that are thrown far off
 
 

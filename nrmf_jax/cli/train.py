@@ -46,7 +46,7 @@ def main(
         start: A prior or official checkpoint to fine-tune, or "shipped". A part that gets 0 steps is kept as it is.
         field_steps: Steps for the three fields and the heads.
         initialiser_steps: Steps for the initialiser, which only human priors have.
-        dynamics_steps: Steps for the dynamics, which `nrmf sample` needs for lifelike motion. Try 4000.
+        dynamics_steps: Steps for the dynamics, which `nrmf sample` needs for lifelike motion. Try 5000.
         field_batch: Clips a step for the fields, over all devices.
         initialiser_batch: Clips a step for the initialiser, over all devices.
         initialiser_width: Channels of a new initialiser.

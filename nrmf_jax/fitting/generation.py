@@ -22,7 +22,7 @@ from nrmf_jax.prior import rollout
 from nrmf_jax.prior.dynamics import Frames, displace, displacements
 from nrmf_jax.prior.model import Prior, State
 
-TEMPERATURE = 1.0
+TEMPERATURE = 0.8
 # The rollout is trusted for how the body moves more than for where it is, so that planted feet can hold it back.
 REFINEMENT = Weights(
     data=1.0,

@@ -1,5 +1,7 @@
 """Random motion, before refinement: proposed accelerations go through the RMF-Integrator, and the root follows."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from nrmf_jax.prior.model import Prior
 from nrmf_jax.prior.sampling import sample_pose
 
 BLOCK = 4 * HORIZON  # frames a call, so that one program serves every length
+_CANDIDATES = 3  # a rollout slows down more readily than it sets off, so it starts from the fastest of a few
 _MEMORY = 0.93  # the correlation of noisy velocities from frame to frame
 
 
@@ -19,7 +22,10 @@ _MEMORY = 0.93  # the correlation of noisy velocities from frame to frame
 def first_instant(prior: Prior, key: PRNGKeyArray) -> Frames:
     """A random instant above the origin, heading along +Z."""
     if prior.dynamics is not None:
-        return prior.dynamics.first(prior.statistics.mean_pose, key, 1.0)
+        draw = functools.partial(prior.dynamics.first, prior.statistics.mean_pose, temperature=1.0)
+        drawn = jax.vmap(draw)(jax.random.split(key, _CANDIDATES))
+        fastest = jnp.argmax(jnp.linalg.norm(drawn.translation[:, 1] - drawn.translation[:, 0], axis=-1))
+        return Frames(drawn.rotations[fastest], drawn.translation[fastest])
     pose = sample_pose(prior, key, 1).pose[0]
     return place(prior, pose, jnp.zeros((len(pose), 3)))
 
