@@ -17,9 +17,11 @@ if TYPE_CHECKING:
     from nrmf_jax.fitting.generation import sample_motion
     from nrmf_jax.fitting.inbetween import inbetween
     from nrmf_jax.fitting.inverse_kinematics import solve_pose
-    from nrmf_jax.fitting.joints import fit_joint_clips, fit_joints
+    from nrmf_jax.fitting.joints import Joints, fit_joint_clips, fit_joints
     from nrmf_jax.fitting.markers import fit_markers
     from nrmf_jax.fitting.points import fit_points
+    from nrmf_jax.fitting.observation import Observation
+    from nrmf_jax.fitting.refine import refine_motion
     from nrmf_jax.io.body_file import load_body
     from nrmf_jax.io.prior_file import load_prior, save_prior
     from nrmf_jax.io.takes import read_take, write_take
@@ -32,7 +34,9 @@ if TYPE_CHECKING:
 __all__ = [
     "Camera",
     "InputError",
+    "Joints",
     "Motion",
+    "Observation",
     "Prior",
     "Skeleton",
     "State",
@@ -56,6 +60,7 @@ __all__ = [
     "project_pose",
     "project_state",
     "read_take",
+    "refine_motion",
     "sample_motion",
     "sample_pose",
     "save_prior",
@@ -73,13 +78,15 @@ _HOMES = {
     "bulk": ("project_array",),
     "errors": ("InputError",),
     "fitting.clean": ("clean_motion",),
-    "fitting.joints": ("fit_joint_clips", "fit_joints"),
+    "fitting.joints": ("Joints", "fit_joint_clips", "fit_joints"),
     "fitting.camera": ("Camera",),
     "fitting.generation": ("sample_motion",),
     "fitting.inbetween": ("inbetween",),
     "fitting.inverse_kinematics": ("solve_pose",),
     "fitting.markers": ("fit_markers",),
     "fitting.points": ("fit_points",),
+    "fitting.observation": ("Observation",),
+    "fitting.refine": ("refine_motion",),
     "io.body_file": ("load_body",),
     "io.prior_file": ("load_prior", "save_prior"),
     "io.takes": ("read_take", "write_take"),

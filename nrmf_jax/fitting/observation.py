@@ -28,7 +28,10 @@ class Observation(abc.ABC):
 
     @abc.abstractmethod
     def residuals(self, body: Posed, unknowns: Any) -> Float[Array, "frames points n"]:
-        """Finite errors in units of their noise, zero where nothing was seen. Frame t may read only frame t."""
+        """Finite errors in units of their noise, zero where nothing was seen. Frame t may read only frame t.
+
+        `body` has the world's `joints` and `orientations`, the parent-relative `rotations`, and the `offsets`.
+        """
 
     def loss(self, squares: Float[Array, "frames points"]) -> Float[Array, "frames points"]:
         """The cost of each point's squared residual. Override it to resist outliers."""

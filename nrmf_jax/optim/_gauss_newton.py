@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,8 +59,9 @@ def solve_banded(
     matrix: Curvature, rows: Float[Array, "frames d"], shared: Float[Array, " s"], damping: Any = 0.0
 ) -> tuple[Float[Array, "frames d"], Float[Array, " s"]]:
     """Solve the damped system for a right-hand side given in its two parts."""
-    _, bands, d, _ = matrix.bands.shape
-    ahead, s = (bands - 1) * d, len(shared)
+    (frames, d), bands, s = rows.shape, matrix.bands.shape[1], len(shared)
+    chex.assert_shape(list(matrix), [(frames, bands, d, d), (frames, d, s), (s, s)])
+    ahead = (bands - 1) * d
 
     def eliminate(owed: Array, frame: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         # `owed` is what earlier frames take from the rows of the coming ones. Its columns are those frames' unknowns,

@@ -1,12 +1,16 @@
+import re
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
-from synthetic import joints_of, walk
+from synthetic import joints_of, quaternions, walk
 
-from nrmf_jax import InputError, fit_joint_clips, fit_joints, metrics
+from nrmf_jax import InputError, fit_joint_clips, fit_joints, geometry, metrics
 from nrmf_jax.body import human
+from nrmf_jax.body.kinematics import forward_kinematics
 
 pytestmark = pytest.mark.usefixtures("strict")
 TRUTH = np.float32(joints_of(walk()))
@@ -121,3 +125,19 @@ def test_gradients_through_the_fit_match_finite_differences(prior):
     slope = (evaluate(0.002)[0] - evaluate(-0.002)[0]) / 0.004
     assert 0.3 < slope < 0.9
     assert evaluate(0.0)[1] == pytest.approx(slope, rel=0.02)
+
+
+def test_the_manuals_own_observation_works_as_written(prior):
+    manual = (Path(__file__).parents[2] / "docs" / "fitting.md").read_text("utf-8")
+    (example,) = (block for block in re.findall(r"```python\n(.*?)```", manual, re.S) if "WristSensors" in block)
+    motion = walk()
+    motion.rotations[:, 20:22] = quaternions([0.6, 0, 0.3])
+
+    def wrists(motion):
+        return forward_kinematics(motion.skeleton, motion.rotations, motion.translation)[1][:, 20:22]
+
+    names = {"__name__": __name__, "prior": prior, "joints": TRUTH, "orientations": wrists(motion)}
+    exec(example, names)
+    before, after = (geometry.distance(wrists(names[name]), wrists(motion)).mean() for name in ("first", "both"))
+    assert after < 0.1 < 0.4 < before
+    assert metrics.mpjpe(joints_of(names["both"]), TRUTH) < 0.015
