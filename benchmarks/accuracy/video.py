@@ -142,7 +142,7 @@ METHODS = {
     "regressor-plain": Method(
         "Regressor: no prior",
         functools.partial(without_prior, keypoints=False, regressor=True),
-        _smooth(3e3, 100, 300) | {"leniency": 1},
+        _smooth(3e3, 300, 300) | {"leniency": 1},
     ),
     "regressor-ours": Method(
         "**Regressor: ours**", refined, _shipped(estimates.Settings(), "drift", "anchor", *_FIELDS, *_SMOOTHNESS)

@@ -26,14 +26,14 @@ class Settings(NamedTuple):
     """How much to trust what, tuned on validation motion by `benchmarks/accuracy/video.py`."""
 
     weights: Weights = Weights(
-        anchor=0.1,
-        anchor_velocity=1.0,
-        anchor_acceleration=10.0,
+        anchor=0.01,
+        anchor_velocity=0.1,
+        anchor_acceleration=1.0,
         anchor_rotation=0.3,
         joint_acceleration=3e3,
-        rotation_velocity=10.0,
+        rotation_velocity=100.0,
         rotation_acceleration=300.0,
-        pose_field=20.0,
+        pose_field=300.0,
         velocity_field=0.3,
         acceleration_field=0.3,
         root_motion=0.0,

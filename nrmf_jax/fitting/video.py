@@ -46,7 +46,7 @@ class Settings(NamedTuple):
         joint_acceleration=1e4,
         rotation_velocity=10.0,
         rotation_acceleration=300.0,
-        pose_field=10.0,
+        pose_field=80.0,
         velocity_field=0.3,
         acceleration_field=0.3,
         root_motion=0.0,
