@@ -36,8 +36,8 @@ LIMBS = human.indices("hip", "knee", "ankle", "shoulder", "elbow", "wrist")
 # towards the mean pose remain.
 _UNLEARNED = dict.fromkeys(("pose_field", "velocity_field", "acceleration_field", "contact", "contact_height"), 0.0)
 # The candidates without the prior. The first of each was best on validation motion.
-_PLAIN_MARKERS = ({"anchor_rotation": 10.0}, {"anchor_rotation": 1.0}, {"anchor_rotation": 50.0})
-_PLAIN_CLOUDS = ({"anchor_rotation": 20.0}, {"anchor_rotation": 100.0}, {"anchor_rotation": 4.0})
+_PLAIN_MARKERS = ({"anchor_rotation": 1.0}, {"anchor_rotation": 10.0}, {"anchor_rotation": 50.0})
+_PLAIN_CLOUDS = ({"anchor_rotation": 100.0}, {"anchor_rotation": 20.0})
 _PLAIN_SPREADS = (0.15, 0.3, 0.5, 0.7)
 _VISIBLE = {
     "One arm hidden": ~np.isin(human.NAMES, ("left_elbow", "left_wrist")),
@@ -46,7 +46,7 @@ _VISIBLE = {
 }
 
 
-def hidden_markers(corpus: Positional[Path], *, clips: int = 10, tune: bool = False) -> None:
+def hidden_markers(corpus: Positional[Path], *, clips: int = 8, tune: bool = False) -> None:
     """HuMoR's task: markers are hidden wherever they are below 0.9 m. The floor is known."""
 
     def observe(body: BodyModel, clip: Motion, betas: np.ndarray, rng: np.random.Generator) -> Callable:
@@ -67,7 +67,7 @@ def hidden_markers(corpus: Positional[Path], *, clips: int = 10, tune: bool = Fa
     _compare("Markers hidden below 0.9 m", columns, observe, corpus, clips, markers.WEIGHTS, _PLAIN_MARKERS, tune)
 
 
-def clouds(corpus: Positional[Path], *, clips: int = 6, tune: bool = False) -> None:
+def clouds(corpus: Positional[Path], *, clips: int = 4, tune: bool = False) -> None:
     """One depth camera's points, with no keypoints, first pose, shape or floor given."""
 
     def observe(body: BodyModel, clip: Motion, betas: np.ndarray, rng: np.random.Generator) -> Callable:
@@ -85,7 +85,7 @@ def clouds(corpus: Positional[Path], *, clips: int = 6, tune: bool = False) -> N
 
 
 def poses(
-    corpus: Positional[Path], training: Positional[Path], *, targets: int = 30, count: int = 8, tune: bool = False
+    corpus: Positional[Path], training: Positional[Path], *, targets: int = 24, count: int = 8, tune: bool = False
 ) -> None:
     """NRDF's three settings of inverse kinematics. FID is against all of the corpus, and its interval is not given."""
     prior, real, known = nrmf_jax.load_prior(), load_corpus(corpus), load_corpus(training).rotations[::20, 1:]
@@ -123,7 +123,7 @@ def c3d(data: Positional[Path], *, files: tuple[str, ...] = ("cmu_135_02",)) -> 
     for name in files:
         take = read_marker_take(data / "formats" / "markers" / f"{name}.c3d")
         fit = markers.fit_markers(prior, take.positions, take.labels, fps=take.fps)
-        solve, cells = data / "cmu" / "test" / f"{name.removeprefix('cmu_')}.amc", ["", ""]
+        solve, cells = data / "cmu" / "test" / f"{name.removeprefix('cmu_')}.amc", ["", "", ""]
         if solve.exists():
             # CMU's (x, y, z) is the C3D's (y, z, x), and so our (-z, y, x).
             ours, theirs = _joints(fit.motion)[..., ::-1] * [-1, 1, 1], _joints(nrmf_jax.read_take(solve).motion)
@@ -133,8 +133,21 @@ def c3d(data: Positional[Path], *, files: tuple[str, ...] = ("cmu_135_02",)) -> 
                 f"{errors[LIMBS].mean():.1f}",
                 ", ".join(f"{p} {errors[human.indices(p)].mean():.0f}" for p in parts),
             ]
+            bands = take.positions[:, [[take.labels.index(f"{side}WR{end}") for end in "AB"] for side in "LR"]].mean(2)
+            wrists = (each[:, human.indices("wrist"), ::-1] * [1, 1, -1] for each in (ours, theirs))
+            cells.append(", ".join(f"{1000 * metrics.mpjpe(each, bands):.0f}" for each in wrists))
         rows.append([f"`{name}.c3d`", str(len(take.positions)), f"{1000 * fit.residual:.1f}", *cells])
-    _table(["File", "Frames", "Marker residual, mm", "Limb joints from CMU's solve, mm", "By joint"], rows)
+    _table(
+        [
+            "File",
+            "Frames",
+            "Marker residual, mm",
+            "Limb joints from CMU's solve, mm",
+            "By joint",
+            "Wrists from their markers: ours, CMU's",
+        ],
+        rows,
+    )
 
 
 def _compare(
