@@ -131,7 +131,7 @@ _NAMES = {
     for side in _SIDES
 }
 _SITES = {
-    names.split()[0].replace("*", side[0].upper()): _site(part, side, *rest)
-    for names, part, *rest in _SKIN + _KEYPOINTS
+    names.split()[0].replace("*", side[0].upper()): _site(part, side, along, place, spread)
+    for names, part, along, place, spread in _SKIN + _KEYPOINTS
     for side in ("left", "right")
 }

@@ -124,7 +124,7 @@ def draw_starts(prior: Prior, keys: PRNGKeyArray, spread: float, project: bool) 
     liveliness = prior.unit(1) / prior.unit(1).max()
     noise = jax.vmap(lambda key: jax.random.normal(key, (len(liveliness) + 1, 3)))(keys)
     poses = geometry.retract(prior.statistics.mean_pose[None], spread * liveliness[None] * noise[:, 1:])
-    heading = geometry.exp(jnp.arctan2(noise[:, :1, :1], noise[:, :1, 1:2]) * np.float32([[[0, 1, 0]]]))
+    heading = geometry.exp(jnp.arctan2(noise[:, :1, :1], noise[:, :1, 1:2]) * np.asarray([[[0, 1, 0]]], np.float32))
     return jnp.concatenate([heading, jnp.where(project, project_pose(prior, poses).pose, poses)], 1)
 
 
@@ -140,7 +140,7 @@ def solve_from(
         targets[None], seen[None] / jnp.where(sites.spreads > 0, _MARKER_NOISE, _JOINT_NOISE)[None], sites
     )
     stages = jax.tree.map(lambda weight: jnp.full(len(_RAMP), weight, float), weights)
-    stages = stages._replace(data=stages.data * np.float32(_RAMP))
+    stages = stages._replace(data=stages.data * np.asarray(_RAMP, np.float32))
     skeleton, shared = prior.skeleton.with_offsets(offsets), Shared(offsets[1:], ((),))
 
     def from_start(start: Array) -> Poses:
@@ -165,7 +165,7 @@ def _align(skeleton: Skeleton, rotations: Array, sites: Sites, targets: Array, s
     weights = seen * jnp.asarray(0.6 ** ancestry(skeleton.parents).sum(1))[sites.carriers]
     weights /= weights.sum() + 1e-12
     source, goal = (weights @ points)[None], (weights @ targets)[None]
-    upright = np.diag(np.float32([1e-4, 3e-3, 1e-4]))
+    upright = np.diag(np.asarray([1e-4, 3e-3, 1e-4], np.float32))
     u, _, vt = jnp.linalg.svd((weights[:, None] * (targets - goal)).T @ (points - source) + upright)
     turn = geometry.normalize(geometry.from_matrix(u.at[:, 2].multiply(jnp.linalg.det(u @ vt)) @ vt))
     return rotations.at[0].set(geometry.multiply(turn, rotations[0])), goal + geometry.rotate(

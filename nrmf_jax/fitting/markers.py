@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -163,12 +163,14 @@ def fit_markers(
     size, scatter = measure(sites, points)
     if size < 0.3 or size > 2:
         raise InputError(f"the markers are {size:.3g} times as far apart as on an adult; check their units")
-    sites = sites._replace(places=sites.places * np.float32(np.nan_to_num(size, nan=1)))
+    sites = sites._replace(places=sites.places * np.asarray(np.nan_to_num(size, nan=1), np.float32))
     noise = float(np.fmax(scatter if noise is None else noise, _SKIN))
 
     timeline = Timeline.plan(len(points), fps, prior.config.fps)
-    working = timeline.gather(np.float32(np.nan_to_num(points)), np.float32(present), wild=_WILD)
-    motion, converged, shifts = _fit(prior, sites, *map(np.asarray, working), timeline, noise, floor, origin, weights)
+    working, counts = jax.device_get(
+        timeline.gather(np.asarray(np.nan_to_num(points), np.float32), np.asarray(present, np.float32), wild=_WILD)
+    )
+    motion, converged, shifts = _fit(prior, sites, working, counts, timeline, noise, floor, origin, weights)
     motion = jax.device_get(timeline.restore(motion))
     motion = dataclasses.replace(motion, translation=motion.translation + origin)
 
@@ -190,13 +192,13 @@ def _fit(
     joints, error = rough_joints(sites, np.where(counts[..., None] > 0, points, np.nan))
     seen = error < max(_HIDDEN, 1.2 * error.min())
     height = surface.find_floor(floor, origin, joints, seen)
-    anchor = surface.guess(prior, joints, seen * np.minimum(_ROUGH / error, 1) ** 2, noise=0.02, floor=height)
+    anchor: Any = surface.guess(prior, joints, seen * np.minimum(_ROUGH / error, 1) ** 2, noise=0.02, floor=height)
 
     bones = np.asarray(anchor.offsets[0])
-    bones = bones + bones[human.MIRROR] * np.float32([-1, 1, 1])
+    bones = bones + bones[human.MIRROR] * np.asarray([-1, 1, 1], np.float32)
     directions = bones / (np.linalg.norm(bones, axis=1, keepdims=True) + 1e-9)
     frames, most = len(points), windows.SIZES[-1]
-    trust = np.float32(np.sqrt(np.minimum(counts, 1)) / noise)
+    trust = np.asarray(np.sqrt(np.minimum(counts, 1)) / noise, np.float32)
     firmness = max(min(frames, most) / _ALIKE, 1.0)
     markers = Markers(points, trust, 3 + _WILD / noise, sites, np.zeros_like(sites.places), directions, firmness)
 

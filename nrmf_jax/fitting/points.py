@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,7 @@ _TUKEY, _MAD = 4.685, 1.4826
 _PATCH = 0.03  # the radius of skin that a sample stands for
 _BEHIND = 0.15  # metres added to the distance to skin that faces away from the sensor
 _REACH = 0.12  # a joint is seen if a point lies this near the skin that it carries
+_TRUNK = human.indices("pelvis", "hip", "spine1", "spine2", "spine3", "neck", "collar", "shoulder")
 _CHILDREN = np.equal.outer(human.PARENTS, np.arange(22))
 
 
@@ -129,7 +130,7 @@ class Points(Observation):
         return _TUKEY**2 / 6 * (1 - jnp.maximum(1 - squares / _TUKEY**2, 0) ** 3)
 
     def regularisers(self, offsets: Array, unknowns: Array) -> Float[Array, " n"]:
-        lopsided = offsets - offsets[human.MIRROR] * np.float32([[-1, 1, 1]])
+        lopsided = offsets - offsets[human.MIRROR] * np.asarray([[-1, 1, 1]], np.float32)
         return self.firmness**0.5 * jnp.concatenate([unknowns, lopsided.ravel() / 0.01])
 
 
@@ -168,7 +169,7 @@ def fit_points(
     if sensor is not None and (np.shape(sensor) != (3,) or not np.isfinite(sensor).all()):
         raise InputError(f"the sensor is {sensor}; give its position as three numbers")
     origin = np.median(points[present], 0)
-    points, eye = np.float32(points - origin), None if sensor is None else np.asarray(sensor) - origin
+    points, eye = np.asarray(points - origin, np.float32), None if sensor is None else np.asarray(sensor) - origin
     skin = sample_skin(body)
 
     if joints is None:
@@ -183,17 +184,17 @@ def fit_points(
     if not seen.any():
         raise InputError("every joint to start from is missing; give at least one, or none")
     height = np.nan if isinstance(floor, str) else surface.find_floor(floor, origin, rough, seen)
-    anchor = surface.guess(prior, rough, 1.0 * seen, noise=0.06, floor=height)
+    anchor: Any = surface.guess(prior, rough, 1.0 * seen, noise=0.06, floor=height)
     anchor = anchor._replace(joint_spread=np.full_like(anchor.joint_spread, np.inf))
 
-    eye = np.float32(np.full(3, np.nan) if eye is None else eye)
+    eye = np.asarray(np.full(3, np.nan) if eye is None else eye, np.float32)
     cloud, scatter = Points(points, present, eye, skin, np.zeros(BETAS, np.float32), 1.0), 0.0
     for least, trust, stiffness in _ROUNDS:
         level, firmness = (
             max(least, scatter if noise is None else noise),
             stiffness * min(len(points), windows.SIZES[-1]),
         )
-        cloud = dataclasses.replace(cloud, weights=np.float32(present / level), firmness=firmness)
+        cloud = dataclasses.replace(cloud, weights=np.asarray(present / level, np.float32), firmness=firmness)
         stage = weights._replace(data=trust * weights.data, offsets=firmness * weights.offsets)
         stages = stage._replace(leniency=1.5 * stage.leniency), stage
         options = {"fps": timeline.working_fps, "floor": height, "steps": _STEPS}
@@ -251,9 +252,7 @@ def _inspect(cloud: Points, motion: Motion) -> tuple[np.ndarray, Bool[np.ndarray
     support = np.einsum("tp,tpj->tj", near, cloud.skin.model.weights[samples])
     # Points on a bone hold both its ends, and the trunk is seen as a whole.
     seen = support + support[:, np.maximum(human.PARENTS, 0)] * (_CHILDREN.sum(0) <= 1)[list(human.PARENTS)] >= 2
-    seen[:, human.indices("pelvis", "hip", "spine1", "spine2", "spine3", "neck", "collar", "shoulder")] = near.any(1)[
-        :, None
-    ]
+    seen[:, _TRUNK] = near.any(1, keepdims=True)
     return distances, seen, joints
 
 

@@ -67,13 +67,13 @@ def guess_again(
     With `afresh` all rotations are guessed anew, which frees limbs that have twisted into a local minimum.
     """
     joints = world_frames(motion)[0].astype(np.float32)
-    anchor = guess(prior, joints, 1.0 * seen, noise=noise, floor=floor)
+    anchor: Any = guess(prior, joints, 1.0 * seen, noise=noise, floor=floor)
     kept = np.where(_CHILDREN.any(0), seen @ _CHILDREN, seen) & (not afresh)
     return anchor._replace(
         rotations=np.where(kept[..., None], motion.rotations, anchor.rotations),
         joints=np.where(seen[..., None], joints, anchor.joints),
         joint_spread=np.where(seen, _LOOSE, anchor.joint_spread),
-        offsets=np.where(seen.any(0)[:, None], motion.skeleton.offsets, anchor.offsets),
+        offsets=np.where(np.asarray(seen.any(0))[:, None], motion.skeleton.offsets, anchor.offsets),
     )
 
 

@@ -100,7 +100,8 @@ def _read_trc(path: str | os.PathLike[str]) -> MarkerFile:
     stated = next((dict(zip(a, b, strict=False)) for a, b in itertools.pairwise(table) if "datarate" in a), {})
     fps, promised = values([stated.get("datarate", ""), stated.get("numframes", "")], "header")
 
-    width, rows = 2 + 3 * len(labels), {}
+    width = 2 + 3 * len(labels)
+    rows: dict[int, list[float]] = {}
     for number, line in lines:
         words = cells(line)
         if not any(words) or line[0] == "#" or (not rows and re.fullmatch(r"[Xx]\d*", next(filter(None, words)))):

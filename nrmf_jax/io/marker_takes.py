@@ -68,9 +68,9 @@ def read_marker_take(
         raise InputError(f"{path}: {error}") from None
     if others := sorted({found[0] for label in labels if (found := recognise(label))} - {subject}):
         notes.append(f"--subject chooses another of {others}")
-    found = f"{len(chosen)} of {len(labels)} markers" + (f" ({subject!r})" if subject else "")
+    count = f"{len(chosen)} of {len(labels)} markers" + (f" ({subject!r})" if subject else "")
     gaps = f"{np.isnan(positions[..., 0]).mean():.1%} gaps"
-    parts = [f"{len(positions)} frames at {fps:g} fps", found, gaps, axes.describe_units(unit), f"{up} up", *notes]
+    parts = [f"{len(positions)} frames at {fps:g} fps", count, gaps, axes.describe_units(unit), f"{up} up", *notes]
     return MarkerTake(unit * positions @ up_rotation(up).T, tuple(chosen), fps, up, ", ".join(parts))
 
 
