@@ -155,7 +155,8 @@ def _trust_spline(prior: Prior, keys: _Keys, seen: Joints) -> Anchor:
     usual = jnp.pad(prior.unit(2)[:, 0], (1, 0), "mean")[None]
     return anchor._replace(
         rotation_spread=_HELD + jnp.minimum(usual * seconds**2 / 2, 0.3),
-        joint_spread=anchor.joint_spread.at[:, 0].set(0.01),
+        joint_spread=anchor.joint_spread.astype(float).at[:, 0].set(0.01),
+        contacts=anchor.contacts.astype(float),
     )
 
 
