@@ -192,7 +192,7 @@ def _video(job: Job) -> Outcome:
     if not options.cameras:
         size = f"{'' if options.image_size else 'guessed '}image {2 * x:.0f} x {2 * y:.0f}"
         setting = f"{size}, {'' if options.focal else 'guessed '}focal length {focal:.0f} px"
-    seen = result.keypoints[..., 2].any(-1)
+    seen = result.keypoints[..., 2].max(-1) > 0
     unused = "".join(
         f"; nobody in {s} matches the other views" for s, v in zip(job.sources, seen, strict=True) if not v.any()
     )

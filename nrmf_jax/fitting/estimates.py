@@ -80,7 +80,8 @@ def refine_estimates(
 
     turns = np.cumsum(np.nan_to_num(quat.relative(rotations[:-1], rotations[1:])), 0) + 0 * rotations[1:, :, 1:]
     spreads = np.full(known.shape, settings.drift * _jitter(turns, 0.04))
-    seen = Rotations(rotations, spreads, path - origin, np.full(len(path), settings.drift * wobble), 3.0)
+    moves = np.full(len(path), settings.drift * wobble)
+    seen = Rotations(*jax.device_put((rotations, spreads, path - origin, moves, 3.0)))
     stages = settings.weights.stage_one(), settings.weights
     result = fit(prior, [seen], anchor, fps=timeline.working_fps, floor=height, stages=stages, fixed_body=True)
     motion = jax.device_get(timeline.restore(result.motion))

@@ -25,7 +25,7 @@ _SWAP = 0.01  # of the body's size: what it costs, in each frame, to overrule th
 def find_people(detections: Sequence[Float[np.ndarray, "_ 25 3"]], *, fps: float, most: int) -> list[Track]:
     """The tracks of up to `most` people: first the one who is largest, clearest and longest in view."""
     pieces = sorted(_link(detections, fps), key=lambda piece: -_prominence(np.stack(list(piece.values()))))
-    tracks = []
+    tracks: list[Track] = []
     while pieces and len(tracks) < most:
         person, others = pieces[0], []
         for piece in pieces[1:]:
@@ -157,7 +157,8 @@ def _link(detections: Sequence[np.ndarray], fps: float) -> list[dict[int, np.nda
 def _continues(person: dict[int, np.ndarray], piece: dict[int, np.ndarray], fps: float) -> bool:
     """Whether a piece is the same person, who was lost for a while: it fills a gap, nearby and at the same size."""
     shared = [frame for frame in piece if frame in person]
-    if len(shared) == len(piece) or sum(_apart(person[f], piece[f]) > 0.2 for f in shared[:: 1 + len(shared) // 20]):
+    sample = shared[:: 1 + len(shared) // 20]
+    if len(shared) == len(piece) or any(float(_apart(person[frame], piece[frame])) > 0.2 for frame in sample):
         return False
     known, new = np.sort(list(person)), np.array([frame for frame in piece if frame not in person])
     nearest = known[(np.searchsorted(known, new)[:, None] - [0, 1]).clip(0, len(known) - 1)]

@@ -154,7 +154,7 @@ def fit_video(
     views = agree(scene.views, keypoints.locate(joints, matrices))
     scene = scene._replace(views=views, rough=scene.rough._replace(joints=joints))
     if floor is not None:
-        touching = _anchor(prior, scene, np.nan).contacts
+        touching = np.asarray(_anchor(prior, scene, np.nan).contacts)
         scene = scene if level else scene.moved(start.levelling(start.level_by_feet(joints, touching, fps=rate)))
         found = floor_under(scene.rough.joints, touching)
         if len(cameras) == 1 and height is None and np.isfinite(ground + found):
@@ -254,7 +254,7 @@ def _round(
     if scene.estimates is not None:
         nowhere = np.full(len(joints), np.inf)
         spreads = np.full(spread.shape, settings.estimates)
-        observations.append(Rotations(scene.estimates, spreads, joints[:, 0], nowhere, 3.0))
+        observations.append(Rotations(*jax.device_put((scene.estimates, spreads, joints[:, 0], nowhere, 3.0))))
     stages = settings.weights.stage_one(), settings.weights
     return jax.device_get(fit(prior, observations, anchor, fps=fps, floor=floor, stages=stages))
 

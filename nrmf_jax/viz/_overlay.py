@@ -14,9 +14,12 @@ if TYPE_CHECKING:
 
 _LEFT, _RIGHT, _MIDDLE = (36, 112, 210), (226, 110, 30), (110, 118, 134)
 _NAMES = human.NAMES + keypoints.NAMES
-_BONES = [
+_BONES: list[tuple[int, int]] = [
     *((joint, parent) for joint, parent in enumerate(human.PARENTS) if joint and joint not in human.TOES),
-    *((22 + k, keypoints.CARRIERS[k]) for k in np.flatnonzero(keypoints.FEET | keypoints.among("nose", "head_top"))),
+    *(
+        (22 + k, keypoints.CARRIERS[k])
+        for k in np.flatnonzero(keypoints.FEET | keypoints.among("nose", "head_top")).tolist()
+    ),
 ]
 _FINE = 3  # drawn this much larger, and then reduced
 

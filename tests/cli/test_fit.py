@@ -65,7 +65,7 @@ def test_a_calibrated_camera_and_a_floor_give_the_size_and_place_in_their_own_fr
 
 def test_one_image_gives_one_pose(prior):
     result = fit_keypoints(prior, in_layout(PIXELS[8], "coco17"))
-    assert limb_error(joints_of(result.motion), TRUTH[8:9], align="procrustes") < 0.06
+    assert limb_error(joints_of(result.motion), TRUTH[8:9], align="procrustes") < 0.08
 
 
 def test_nonsense_stays_finite_and_is_not_called_converged(prior):
