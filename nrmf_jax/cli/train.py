@@ -18,6 +18,7 @@ def main(
     recipe: str = "default",
     distances: Literal["half-normal", "exponential", "uniform"] | None = None,
     distance_scale: float | None = None,
+    negatives: int | None = None,
     start: str | None = None,
     field_steps: int = 8000,
     initialiser_steps: int = 10000,
@@ -43,6 +44,7 @@ def main(
         recipe: How to train the fields: default, nrmf-paper, nrdf or pose-ndf. See docs/recipes.md.
         distances: For nrdf, how the distances of implausible poses are distributed. By default half-normal.
         distance_scale: That distribution's scale, as a mean half angle in radians. By default pi/4.
+        negatives: The most negatives to label by neighbour search, for each field. By default the recipe's number.
         start: A prior or official checkpoint to fine-tune, or "shipped". A part that gets 0 steps is kept as it is.
         field_steps: Steps for the three fields and the heads.
         initialiser_steps: Steps for the initialiser, which only human priors have.
@@ -83,6 +85,10 @@ def main(
         if not 0 < source.scale <= math.pi / 2:
             raise InputError(f"--distance-scale is {source.scale:g}; give a half angle above 0 and up to pi/2")
         chosen = dataclasses.replace(chosen, sources=(source, *others))
+    if negatives is not None:
+        if negatives < 1:
+            raise InputError(f"--negatives is {negatives}; give at least 1")
+        chosen = dataclasses.replace(chosen, pool=negatives)
     if output.suffix != ".safetensors":
         raise InputError(f"{output}: a prior is a .safetensors file; change the suffix")
     if (

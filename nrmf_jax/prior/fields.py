@@ -59,7 +59,8 @@ class TreeEncoder(nnx.Module):
     ) -> None:
         """`parents` is the skeleton's, root included; the root itself has no features."""
         self.parents, self.activation = parents, activation
-        joints, init = len(parents) - 1, nnx.initializers.lecun_normal(batch_axis=0)
+        joints = len(parents) - 1
+        init = nnx.initializers.variance_scaling(3, "fan_in", "truncated_normal", batch_axis=0)  # SiLU keeps a third
         self.inner = nnx.Param(init(rngs.params(), (joints, features + self.CODE, self.HIDDEN)))
         self.outer = nnx.Param(init(rngs.params(), (joints, self.HIDDEN, self.CODE)))
         self.inner_bias = nnx.Param(jnp.zeros((joints, self.HIDDEN)))

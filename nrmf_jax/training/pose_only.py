@@ -21,6 +21,8 @@ from nrmf_jax.training.neighbours import Neighbours
 from nrmf_jax.training.recipes import Recipe, Source
 
 _CHUNK = 1024
+# As in NRDF's code. At equal weight the median label is 0, and the field sinks to it before it learns anything.
+_REAL_WEIGHT = 0.2
 
 
 class Labelled(NamedTuple):
@@ -82,7 +84,7 @@ def pose_loss(prior: Prior, recipe: Recipe, fields: tuple, batch: Labelled, _: P
     """The absolute "error" of the distance, and how far the gradient off the data is from unit length."""
     field = dataclasses.replace(prior, fields=fields).distance
     distance, pull_back = jax.vjp(field, batch.pose)
-    error = jnp.abs(distance - batch.distance).mean()
+    error = jnp.mean(jnp.where(batch.distance > 0, 1, _REAL_WEIGHT) * jnp.abs(distance - batch.distance))
     if not recipe.eikonal_weight:
         return {"loss": error, "error": error}
     # Length is measured in the labels' own metric. In any other, the true distance would not satisfy this.
