@@ -33,7 +33,7 @@ class Settings(NamedTuple):
         joint_acceleration=3e3,
         rotation_velocity=100.0,
         rotation_acceleration=300.0,
-        pose_field=300.0,
+        pose_field=150.0,
         velocity_field=0.3,
         acceleration_field=0.3,
         root_motion=0.0,

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 from pathlib import Path
 
@@ -91,7 +92,8 @@ def test_a_regressors_estimates_are_refined_in_the_cameras_frame():
     np.savez("hmr.npz", global_orient=flip @ matrices[:, :1], body_pose=matrices[:, 1:], transl=WALK.translation @ flip)
     assert nrmf_fit("hmr.npz -o out.npz") == 0
     joints = np.load("out.npz")["joints"] @ flip
-    assert limb_error(joints - joints[:, :1], TRUTH - TRUTH[:, :1]) < 0.03
+    given = joints_of(dataclasses.replace(WALK, rotations=noisy.as_quat(scalar_first=True).reshape(60, 22, 4)))
+    assert limb_error(joints - joints[:, :1], TRUTH - TRUTH[:, :1]) < 0.7 * limb_error(given)
 
 
 @pytest.fixture
