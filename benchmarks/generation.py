@@ -23,7 +23,7 @@ from nrmf_jax.training.dynamics_loss import first_frames
 
 # Found by --tune.
 TEMPERATURE = 1.0
-MIXTURE = {"components": 8, "temperature": 1.0, "contraction": 1.0}
+MIXTURE = {"components": 32, "temperature": 0.7, "contraction": 0.6}
 
 POSES, REPEATS, NEAREST = 500, 4, 48
 FROZEN, EXPLODED = 0.02, 20.0  # m/s: the mean joint over any second, and the fastest joint in any frame
@@ -100,7 +100,6 @@ def pose_table(prior: Prior, train: Corpus, held_out: Corpus) -> None:
         "Training poses": functools.partial(training_poses, train, POSES),
         "Gaussian mixture, tuned": functools.partial(mixtures(prior, train), **MIXTURE),
         f"`sample_pose`, tuned (temperature {TEMPERATURE})": functools.partial(ours, prior, temperature=TEMPERATURE),
-        "`sample_pose`": functools.partial(ours, prior, temperature=1.0),
         "`sample_pose`, uniform source": functools.partial(ours, prior, source="uniform"),
     }
     draws = {name: [draw(seed) for seed in range(1, REPEATS + 1)] for name, draw in samplers.items()}

@@ -43,6 +43,7 @@ REFINEMENT = Weights(
     contact_height=1e4,
     floor=1e5,
 )
+_LOW = 0.06  # metres above the floor
 _LOOSE, _HELD = 0.1, 1e-3  # spreads, in metres and radians
 
 
@@ -156,8 +157,19 @@ def _play(
     spread = loose.at[0].set(_HELD) if held else loose
     anchor = anchor_motion(prior, rotations, joints, stage.skeleton.offsets)
     anchor = anchor._replace(rotation_spread=spread, joint_spread=loose, contacts=anchor.contacts.astype(float))
+    if human.is_human(stage.skeleton) and frames > 1:
+        anchor = anchor._replace(contacts=_planted(joints[:, human.TOES], stage.floor, anchor.contacts))
     # These are the types that `fit_joints` passes, so that both share one compiled solver.
     return motion, Joints(joints, jnp.ones_like(spread), spread[:, 0]), anchor
+
+
+def _planted(toes: Float[Array, "frames 2 3"], floor: Array, unknown: Float[Array, "frames contacts"]) -> Array:
+    """Contact for the slower low toe of each step. The heads alone overlook a foot that the rollout lets slide."""
+    low = jnp.maximum(toes[1:, :, 1], toes[:-1, :, 1]) - floor < _LOW
+    speed = jnp.where(low, jnp.linalg.norm(jnp.diff(toes, axis=0), axis=-1), jnp.inf)
+    stands = jnp.pad(speed < speed[:, ::-1], ((1, 1), (0, 0)))
+    columns = np.searchsorted(contacts.JOINTS, human.TOES)
+    return unknown.at[:, columns].set(jnp.where(stands[1:] | stands[:-1], 1.0, jnp.nan))
 
 
 @functools.partial(jax.jit, static_argnames="held")

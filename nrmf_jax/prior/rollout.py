@@ -14,7 +14,7 @@ from nrmf_jax.prior.model import Prior
 from nrmf_jax.prior.sampling import sample_pose
 
 BLOCK = 4 * HORIZON  # frames a call, so that one program serves every length
-_CANDIDATES = 3  # a rollout slows down more readily than it sets off, so it starts from the fastest of a few
+_CANDIDATES = 2  # a rollout slows down more readily than it sets off, so it starts from the fastest of a few
 _MEMORY = 0.93  # the correlation of noisy velocities from frame to frame
 
 
