@@ -9,7 +9,7 @@ from synthetic import CHAIN, walk
 import nrmf_jax
 from nrmf_jax import InputError, geometry
 from nrmf_jax.body import quaternions as quat
-from nrmf_jax.prior.model import Prior, Statistics
+from nrmf_jax.prior.model import Prior, PriorConfig, Statistics
 
 
 @jax.tree_util.register_dataclass
@@ -21,7 +21,9 @@ class Ring(Prior):
         return jnp.abs(geometry.safe_norm(geometry.log(pose), (-2, -1)) - 1)
 
 
-RING = Ring(None, CHAIN, Statistics(np.float32([[1, 0, 0, 0]] * 3), np.ones((2, 3)), None, np.zeros(3)), (), None, None)
+RING = Ring(
+    PriorConfig(), CHAIN, Statistics(np.float32([[1, 0, 0, 0]] * 3), np.ones((2, 3)), None, np.zeros(3)), (), None, None
+)
 
 
 def radius(poses):
