@@ -32,22 +32,22 @@ class Weights(NamedTuple):
 
     data: Scalar = 1.0
     leniency: Scalar = 1.0  # widens the observations' robust losses
-    anchor: Scalar = 0.68  # these four are relative to the anchor's spreads
-    anchor_velocity: Scalar = 0.5
-    anchor_acceleration: Scalar = 0.6
-    anchor_rotation: Scalar = 1.3
-    offsets: Scalar = 40000.0
-    joint_velocity: Scalar = 1.4
-    joint_acceleration: Scalar = 7200.0
-    rotation_velocity: Scalar = 0.5
-    rotation_acceleration: Scalar = 25.0
-    pose_field: Scalar = 21.0
-    velocity_field: Scalar = 1.2
-    acceleration_field: Scalar = 0.82
-    root_motion: Scalar = 1500.0
-    contact: Scalar = 79000.0
-    contact_height: Scalar = 100.0
-    floor: Scalar = 6300.0
+    anchor: Scalar = 0.61  # these four are relative to the anchor's spreads
+    anchor_velocity: Scalar = 3.4
+    anchor_acceleration: Scalar = 0.1
+    anchor_rotation: Scalar = 1.1
+    offsets: Scalar = 65000.0
+    joint_velocity: Scalar = 0.1
+    joint_acceleration: Scalar = 6700.0
+    rotation_velocity: Scalar = 0.1
+    rotation_acceleration: Scalar = 10.0
+    pose_field: Scalar = 16.0
+    velocity_field: Scalar = 1.9
+    acceleration_field: Scalar = 0.43
+    root_motion: Scalar = 340.0
+    contact: Scalar = 68000.0
+    contact_height: Scalar = 50.0
+    floor: Scalar = 5000.0
 
     def stage_one(self) -> "Weights":
         """The paper's first stage: the pose field alone, no contacts, and patience with far-off observations."""

@@ -41,6 +41,9 @@ class Settings(NamedTuple):
     """How much to trust what, tuned on validation motion by `benchmarks/accuracy/video.py`."""
 
     weights: Weights = Weights(
+        anchor=1.0,
+        anchor_velocity=10.0,
+        anchor_acceleration=30.0,
         anchor_rotation=0.3,
         offsets=3e4,
         joint_acceleration=1e4,

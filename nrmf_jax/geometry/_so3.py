@@ -11,6 +11,7 @@ def identity(shape: tuple[int, ...] = ()) -> Float[Array, "... 4"]:
     return SO3.identity(shape).wxyz
 
 
+@jax.jit
 def normalize(vector: Float[ArrayLike, "*batch n"]) -> Float[Array, "*batch n"]:
     """Scale to unit length. Zero stays zero."""
     vector = jnp.asarray(vector)
@@ -22,11 +23,13 @@ def random_rotations(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Ar
     return normalize(jax.random.normal(key, (*shape, 4)))
 
 
+@jax.jit
 def exp(tangent: Float[ArrayLike, "*batch 3"]) -> Float[Array, "*batch 4"]:
     """The rotation by `|tangent|` radians about `tangent`."""
     return SO3.exp(jnp.asarray(tangent)).wxyz
 
 
+@jax.jit
 def log(wxyz: Float[ArrayLike, "*batch 4"]) -> Float[Array, "*batch 3"]:
     """The rotation vector, of length at most pi."""
     wxyz = jnp.asarray(wxyz)
@@ -39,6 +42,7 @@ def inverse(wxyz: Float[ArrayLike, "*batch 4"]) -> Float[Array, "*batch 4"]:
     return jnp.concatenate([wxyz[..., :1], -wxyz[..., 1:]], -1)
 
 
+@jax.jit
 def multiply(a: Float[ArrayLike, "... 4"], b: Float[ArrayLike, "... 4"]) -> Float[Array, "... 4"]:
     """The Hamilton product: `b` first, then `a`."""
     # Each input is used four times. Without the barrier XLA fuses a chain of n products and does 4^n times the work.
@@ -55,6 +59,7 @@ def multiply(a: Float[ArrayLike, "... 4"], b: Float[ArrayLike, "... 4"]) -> Floa
     )
 
 
+@jax.jit
 def rotate(wxyz: Float[ArrayLike, "... 4"], vector: Float[ArrayLike, "... 3"]) -> Float[Array, "... 3"]:
     """Apply rotations to vectors."""
     wxyz = jnp.asarray(wxyz)
@@ -63,16 +68,19 @@ def rotate(wxyz: Float[ArrayLike, "... 4"], vector: Float[ArrayLike, "... 3"]) -
     return vector + w * twice + jnp.cross(axis, twice)
 
 
+@jax.jit
 def retract(wxyz: Float[ArrayLike, "... 4"], tangent: Float[ArrayLike, "... 3"]) -> Float[Array, "... 4"]:
     """Follow the geodesic from `wxyz` along a body-frame tangent: `q * exp(tangent)`."""
     return normalize(multiply(wxyz, exp(tangent)))
 
 
+@jax.jit
 def relative(start: Float[ArrayLike, "... 4"], end: Float[ArrayLike, "... 4"]) -> Float[Array, "... 3"]:
     """The body-frame tangent that `retract` needs to go from `start` to `end`."""
     return log(multiply(inverse(start), end))
 
 
+@jax.jit
 def slerp(
     start: Float[ArrayLike, "... 4"], end: Float[ArrayLike, "... 4"], fraction: Float[ArrayLike, "..."]
 ) -> Float[Array, "... 4"]:
@@ -80,6 +88,7 @@ def slerp(
     return retract(start, jnp.multiply(*jnp.broadcast_arrays(jnp.asarray(fraction)[..., None], relative(start, end))))
 
 
+@jax.jit
 def to_matrix(wxyz: Float[ArrayLike, "*batch 4"]) -> Float[Array, "*batch 3 3"]:
     """Rotation matrices that act on column vectors."""
     w, x, y, z = jnp.unstack(jnp.asarray(wxyz), axis=-1)
@@ -91,17 +100,20 @@ def to_matrix(wxyz: Float[ArrayLike, "*batch 4"]) -> Float[Array, "*batch 3 3"]:
     return 2 * jnp.stack([entry for row in entries for entry in row], -1).reshape(*w.shape, 3, 3)
 
 
+@jax.jit
 def from_matrix(matrix: Float[ArrayLike, "*batch 3 3"]) -> Float[Array, "*batch 4"]:
     """The inverse of `to_matrix`, up to sign."""
     return SO3.from_matrix(jnp.asarray(matrix)).wxyz
 
 
+@jax.jit
 def to_6d(wxyz: Float[ArrayLike, "*batch 4"]) -> Float[Array, "*batch 6"]:
     """The first two rows of the matrix: features that are smooth on all of SO(3)."""
     matrix = to_matrix(wxyz)
     return matrix.reshape(*matrix.shape[:-2], 9)[..., :6]
 
 
+@jax.jit
 def from_6d(features: Float[ArrayLike, "*batch 6"]) -> Float[Array, "*batch 4"]:
     """The rotation whose `to_6d` is nearest, by Gram-Schmidt."""
     first, second = jnp.split(jnp.asarray(features), 2, -1)

@@ -1,11 +1,13 @@
 """Sequences of poses, shaped (..., frames, joints, 4)."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from nrmf_jax.geometry._so3 import normalize, relative
 
 
+@jax.jit
 def velocity(
     wxyz: Float[ArrayLike, "*batch frames joints 4"], fps: Float[ArrayLike, ""]
 ) -> Float[Array, "*batch frames joints 3"]:
@@ -18,6 +20,7 @@ def velocity(
     return _repeat_ends(steps, 1, 0, wxyz.shape[-3])
 
 
+@jax.jit
 def acceleration(
     wxyz: Float[ArrayLike, "*batch frames joints 4"], fps: Float[ArrayLike, ""]
 ) -> Float[Array, "*batch frames joints 3"]:
@@ -35,6 +38,7 @@ def _repeat_ends(values: Array, before: int, after: int, frames: int) -> Array:
     return jnp.concatenate([values[..., :before, :, :], values, values[..., values.shape[-3] - after :, :, :]], -3)
 
 
+@jax.jit
 def make_continuous(wxyz: Float[ArrayLike, "*batch frames joints 4"]) -> Float[Array, "*batch frames joints 4"]:
     """Choose signs so that neighbouring frames lie in the same hemisphere."""
     wxyz = jnp.asarray(wxyz)
@@ -43,6 +47,7 @@ def make_continuous(wxyz: Float[ArrayLike, "*batch frames joints 4"]) -> Float[A
     return jnp.where(flips % 2 == 1, -wxyz, wxyz)
 
 
+@jax.jit
 def resample_vectors(
     values: Float[ArrayLike, "*batch frames joints n"], times: Float[ArrayLike, " samples"]
 ) -> Float[Array, "*batch samples joints n"]:
@@ -58,6 +63,7 @@ def resample_vectors(
     return b + 0.5 * t * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
 
 
+@jax.jit
 def resample(
     wxyz: Float[ArrayLike, "*batch frames joints 4"], times: Float[ArrayLike, " samples"]
 ) -> Float[Array, "*batch samples joints 4"]:

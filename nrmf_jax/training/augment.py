@@ -70,6 +70,16 @@ def vary_human(key: PRNGKeyArray, clip: Clip, other: Clip) -> Clip:
     return jax.tree.map(lambda a, b: jnp.where(flip, a, b), mirror(varied), varied)
 
 
+def vary_forearms(key: PRNGKeyArray, clip: Clip) -> Clip:
+    """Move some of the twist of each forearm from the wrist to the elbow, where many rigs keep it."""
+    draw, elbows, wrists = Draws(key, 5), human.indices("elbow"), human.indices("wrist")
+    rotations = jnp.asarray(clip.rotations)
+    twist = draw.uniform() * geometry.log(rotations[:, wrists])[..., 0] + 0.6 * draw.normal((1, 2))
+    moved = geometry.exp(draw.chance(0.5) * twist[..., None] * np.array([[[1, 0, 0]]], np.float32))
+    rotations = rotations.at[:, elbows].set(geometry.multiply(rotations[:, elbows], moved))
+    return clip._replace(rotations=rotations.at[:, wrists].set(geometry.multiply(geometry.inverse(moved), rotations[:, wrists])))
+
+
 def mirror(clip: Clip) -> Clip:
     """Swap left and right."""
     return Clip(

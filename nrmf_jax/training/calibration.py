@@ -1,13 +1,16 @@
 """The statistics of a prior, measured on a corpus."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from nrmf_jax.prior.model import QUANTILES, Prior, State
+from nrmf_jax.training.batches import sample_clips, source_frames
 from nrmf_jax.training.corpus import Corpus
+from nrmf_jax.training.field_loss import FRAMES, STATES_PER_CLIP, clean_states
 from nrmf_jax.training.neighbours import inner_frames, read_states
 
 TOLERANCE_QUANTILE = 0.95
@@ -25,13 +28,20 @@ def measure_scales(prior: Prior, corpus: Corpus) -> Prior:
     return dataclasses.replace(prior, statistics=statistics)
 
 
-def calibrate(prior: Prior, corpus: Corpus) -> Prior:
-    """Set the percentiles of the fields, and the tolerances at which projection stops, from validation data."""
-    orders = range(len(prior.fields))
-    distances = jax.jit(lambda prior, s: [prior.distance(*s[: n + 1]) for n in orders])(prior, _sample(corpus))
+def calibrate(prior: Prior, corpus: Corpus, *, other_rigs: bool = False) -> Prior:
+    """Set the percentiles of the fields, and the tolerances at which projection stops, from validation data.
+
+    With `other_rigs`, the tolerances leave room for the conventions that augmentation imitates.
+    """
+    measure = jax.jit(lambda prior, state: [prior.distance(*state[: n + 1]) for n in range(len(prior.fields))])
+    real = varied = measure(prior, _sample(corpus))
+    if other_rigs:
+        clips = sample_clips(corpus, _SAMPLES // STATES_PER_CLIP, source_frames(FRAMES), np.random.default_rng(0))
+        vary = jax.jit(functools.partial(clean_states, vary=True))
+        varied = measure(prior, vary(jax.random.key(0), prior, clips)[0])
     statistics = prior.statistics._replace(
-        quantiles=jnp.asarray(np.quantile(distances, np.linspace(0, 1, QUANTILES), axis=1).T, jnp.float32),
-        tolerances=jnp.asarray(np.quantile(distances, TOLERANCE_QUANTILE, axis=1), jnp.float32),
+        quantiles=jnp.asarray(np.quantile(real, np.linspace(0, 1, QUANTILES), axis=1).T, jnp.float32),
+        tolerances=jnp.asarray(np.quantile(varied, TOLERANCE_QUANTILE, axis=1), jnp.float32),
     )
     return dataclasses.replace(prior, config=dataclasses.replace(prior.config, calibrated=True), statistics=statistics)
 

@@ -84,7 +84,8 @@ def train(
         )
         prior = dataclasses.replace(prior, fields=fields, heads=heads)
     if schedule.field_steps or not prior.config.calibrated:
-        prior = calibrate(prior, validation)
+        augmented = bool(schedule.field_steps) and recipe.augment and human.is_human(corpus.skeleton)
+        prior = calibrate(prior, validation, other_rigs=augmented)
     if schedule.initialiser_steps and human.is_human(corpus.skeleton):
         width = prior.config.initialiser_width or schedule.initialiser_width
         network = prior.initialiser or Initialiser(width, rngs=nnx.Rngs(schedule.seed))

@@ -122,7 +122,7 @@ def test_gradients_through_the_fit_match_finite_differences(prior):
         return joints[:, human.indices("wrist", "elbow"), 1].mean()
 
     evaluate = jax.jit(jax.value_and_grad(height))
-    slope = (evaluate(0.002)[0] - evaluate(-0.002)[0]) / 0.004
+    slope = float(evaluate(0.002)[0] - evaluate(-0.002)[0]) / 0.004
     assert 0.3 < slope < 0.9
     assert evaluate(0.0)[1] == pytest.approx(slope, rel=0.02)
 

@@ -1,7 +1,5 @@
 """Large batches, long loops and other platforms."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,9 +53,8 @@ def test_the_memory_of_a_gradient_hardly_grows_with_the_steps(prior, poses):
     assert memory(64) < 1.25 * memory(8)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("name", ["projection", "integrator", "fit"])
-def test_lowers_for_accelerators(prior, poses, name, platform):
+def test_lowers_for_accelerators(prior, poses, name):
     rates = jnp.zeros((5, 21, 3))
     function = {
         "projection": lambda prior: nrmf_jax.project_pose(prior, poses).pose,
@@ -65,10 +62,9 @@ def test_lowers_for_accelerators(prior, poses, name, platform):
         "fit": lambda prior: nrmf_jax.fit_joints(prior, np.ones((90, 22, 3), np.float32)).motion.rotations,
     }[name]
     leaves, structure = jax.tree.flatten(prior)
-    export = functools.partial(jax.export.export, platforms=[platform])
-    exported = export(jax.jit(lambda *leaves: function(structure.unflatten(leaves))))(*leaves)
+    exported = jax.export.export(jax.jit(lambda *x: function(structure.unflatten(x))), platforms=["cuda", "tpu"])(*leaves)
     program = exported.mlir_module()
-    assert exported.platforms == (platform,) and "stablehlo.while" in program
+    assert exported.platforms == ("cuda", "tpu") and "stablehlo.while" in program
     assert "lapack" not in program and "callback" not in program
     if name == "fit":
         assert "HIGHEST" in program

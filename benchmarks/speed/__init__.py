@@ -1,0 +1,1 @@
+"""Speed against PyTorch baselines, as ratios taken in one run."""

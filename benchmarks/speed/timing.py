@@ -1,0 +1,34 @@
+"""Clocks and gauges."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def seconds(function: Callable[[], Any], *, budget: float = 1.0, warm: bool = True) -> float:
+    """The median time of as many calls as fit in the budget, and at least one."""
+    if warm:
+        jax.block_until_ready(function())
+    times: list[float] = []
+    while sum(times) < budget or not times:
+        start = time.perf_counter()
+        jax.block_until_ready(function())
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def compile_cost(function: Callable, *arguments: Any) -> str:
+    """The time to trace and compile, and XLA's working memory."""
+    start = time.perf_counter()
+    memory = jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
+    return f"{time.perf_counter() - start:.1f} s to compile, {memory / 2**20:.0f} MB"
+
+
+def matmul_peak() -> float:
+    """Floating-point operations per second of a large float32 product."""
+    square, product = jnp.ones((2048, 2048)), jax.jit(jnp.matmul)
+    return 2 * 2048**3 / seconds(lambda: product(square, square))

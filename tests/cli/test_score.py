@@ -1,0 +1,54 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from synthetic import quaternions, walk
+
+from nrmf_jax import write_take
+from nrmf_jax.body import human
+from nrmf_jax.cli import COMMANDS, main
+
+
+@pytest.mark.parametrize("fps", [30.0, 120.0])
+def test_the_worst_frame_and_joint_are_named(tmp_path, capsys, fps):
+    motion = walk(60, fps)
+    motion.rotations[41, human.NAMES.index("right_knee")] = quaternions([-1.2, 0, 0])
+    write_take(tmp_path / "walk.npz", motion)
+    assert main(["score", str(tmp_path / "walk.npz"), "--json"]) == 0
+    pose = json.loads(capsys.readouterr().out)["fields"]["pose"]
+    assert pose["worst"][0] == {"frame": 41, "joint": "right_knee"}
+    assert len(pose["percentile"]) == 60 and pose["percentile"][41] > 97 > np.median(pose["percentile"])
+    assert main(["score", str(tmp_path)]) == 0
+    assert "frame 41" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("frames", [1, 2, 3])
+def test_the_shortest_clips_are_scored(tmp_path, capsys, frames):
+    np.save(tmp_path / "poses.npy", walk(frames).pose)
+    assert main(["score", str(tmp_path / "poses.npy"), "--json"]) == 0
+    assert all(np.isfinite(field["distance"]).all() for field in json.loads(capsys.readouterr().out)["fields"].values())
+
+
+@pytest.mark.parametrize("command", ["fit", "score"])
+@pytest.mark.parametrize("content", ["wrong shape", "empty", "all NaN", "truncated", "pickled"])
+def test_a_bad_array_gets_one_line_and_no_output(tmp_path, capsys, command, content):
+    path, shape = tmp_path / "bad.npy", (9, 22, 3 if command == "fit" else 4)
+    arrays = {"wrong shape": np.ones((9, 5)), "empty": np.ones(shape)[:0], "pickled": np.array([{}])}
+    np.save(path, arrays.get(content, np.full(shape, np.nan)))
+    if content == "truncated":
+        path.write_bytes(path.read_bytes()[:-50])
+    assert main([command, str(path), *(["-o", str(tmp_path / "out.npz")] if command == "fit" else [])]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "bad.npy" in line and list(tmp_path.iterdir()) == [path]
+
+
+def test_help_does_not_import_jax():
+    program = (
+        "import contextlib, sys; from nrmf_jax.cli import COMMANDS, main\n"
+        "for command in COMMANDS:\n"
+        "    with contextlib.suppress(SystemExit): main([command, '--help'])\n"
+        "assert 'jax' not in sys.modules"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).count("usage") == len(COMMANDS)

@@ -1,0 +1,56 @@
+"""Write docs/api.md from the docstrings: `python -m tools.api_reference`."""
+
+import ast
+import inspect
+import textwrap
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import nrmf_jax
+
+PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+_HEAD = """# API reference
+
+All of the public surface, generated from the docstrings by `python -m tools.api_reference`. Whatever is not listed may
+change. Shapes are [jaxtyping](https://docs.kidger.site/jaxtyping/) strings; [method.md](method.md) has the conventions.
+"""
+
+
+def _outline(node: Any) -> str:
+    """A definition's signature and docstring, and a class's public fields and methods."""
+    doc = f'"""{ast.get_docstring(node)}"""' if ast.get_docstring(node) else "..."
+    if isinstance(node, ast.ClassDef):
+        fields = [ast.unparse(ast.AnnAssign(n.target, n.annotation, None, 1)) for n in node.body if isinstance(n, ast.AnnAssign)]
+        methods = [n for n in node.body if isinstance(n, ast.FunctionDef) and n.name[0] != "_" and node.name != "Prior"]
+        fields = fields[:2] if node.name == "Prior" else fields  # the networks inside it are not public
+        return f"class {node.name}:\n" + textwrap.indent("\n".join([doc, *fields, *map(_outline, methods)]), "    ")
+    arguments, result = ast.unparse(node.args), ast.unparse(node.returns)
+    marks = "".join(f"@{mark}\n" for mark in map(ast.unparse, node.decorator_list) if mark in ("property", "classmethod"))
+    head = f"def {node.name}({arguments}) -> {result}:"
+    if len(head) > 110:
+        head = f"def {node.name}(\n{textwrap.fill(arguments, 110, initial_indent='    ', subsequent_indent='    ')}\n) -> {result}:"
+    return f"{marks}{head}\n{textwrap.indent(doc, '    ')}"
+
+
+def _entry(value: Any, seen: set[type]) -> str:
+    value = inspect.unwrap(value)
+    blocks = [_outline(ast.parse(textwrap.dedent(inspect.getsource(value))).body[0])]
+    result = getattr(value, "__annotations__", {}).get("return")
+    if hasattr(result, "_fields") and result.__name__ not in nrmf_jax.__all__ and result not in seen:
+        seen.add(result)
+        blocks.append(_outline(ast.parse(inspect.getsource(result)).body[0]))
+    return "```python\n" + "\n\n".join(blocks) + "\n```\n"
+
+
+def render(module: ModuleType = nrmf_jax) -> str:
+    """The page's section for a module, followed by those of the modules that it exports."""
+    members, seen = {name: getattr(module, name) for name in module.__all__}, set()
+    parts = [_HEAD] if module is nrmf_jax else []
+    parts.append(f"## {module.__name__}\n\n{inspect.getdoc(module)}\n")
+    parts += [f"### {name}\n\n{_entry(value, seen)}" for name, value in members.items() if not inspect.ismodule(value)]
+    return "\n".join(parts + [render(value) for value in members.values() if inspect.ismodule(value)])
+
+
+if __name__ == "__main__":
+    PAGE.write_text(render(), "utf-8")
