@@ -1,0 +1,73 @@
+"""The share of added rotation noise that projection removes, on any skeleton.
+
+python -m benchmarks.skeletons PRIOR CORPUS [PRIOR CORPUS ...]
+"""
+
+from pathlib import Path
+
+import numpy as np
+import tyro
+
+import nrmf_jax
+from benchmarks.clips import interval
+from nrmf_jax.body import quaternions as quat
+from nrmf_jax.body.rig import joint_positions
+from nrmf_jax.training.corpus import Corpus, load_corpus
+
+NOISES = (0.1, 0.25)
+POSES, STRETCHES = 512, 16
+MOVING = np.radians(2)
+
+
+def project(prior: nrmf_jax.Prior, pose: np.ndarray, tolerance: float) -> np.ndarray:
+    """The projected poses."""
+    return np.asarray(nrmf_jax.project_pose(prior, pose, tolerance=tolerance).pose)
+
+
+def angles(pose: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """Each joint's error in radians."""
+    return np.linalg.norm(quat.relative(pose, truth), axis=-1)
+
+
+def distances(corpus: Corpus, pose: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """Each joint's error in metres, with the roots in one place."""
+
+    def joints(pose: np.ndarray) -> np.ndarray:
+        rotations = np.insert(pose, 0, quat.IDENTITY, axis=1)
+        return joint_positions(nrmf_jax.Motion(corpus.skeleton, rotations, np.zeros((len(pose), 3)), corpus.fps))
+
+    return np.linalg.norm(joints(pose) - joints(truth), axis=-1)
+
+
+def removed(before: np.ndarray, after: np.ndarray) -> str:
+    """The share by which the mean error fell, and its interval over stretches of the corpus."""
+    shares = 1 - after.reshape(STRETCHES, -1).mean(1) / before.reshape(STRETCHES, -1).mean(1)
+    return f"{100 * shares.mean():.0f} ± {100 * interval(shares):.0f}%"
+
+
+def main(pairs: list[tuple[Path, Path]], /) -> None:
+    """Print a row for each noise level and each prior with a corpus of takes that it was not trained on."""
+    heads = "Noise per axis | Angle before | After | Removed | At moving joints | Of position error | Clean poses turn"
+    print(f"| Prior | {heads} | Removed at tolerance 0 |\n" + "|---" * 9 + "|")
+    for file, folder in pairs:
+        prior, corpus = nrmf_jax.load_prior(file), load_corpus(folder)
+        real = corpus.rotations[np.linspace(0, len(corpus.rotations) - 1, POSES).astype(int), 1:]
+        # Noise on a joint that never moves is the easiest to remove, and rigs have many.
+        moving = angles(real, np.roll(real, POSES // 2, 0)).mean(0) > MOVING
+        usual = float(prior.statistics.tolerances[0])
+        drift = angles(project(prior, real, usual), real).mean()
+        for noise in NOISES:
+            noisy = np.float32(quat.retract(real, np.random.default_rng(0).normal(0, noise, (*real.shape[:2], 3))))
+            both = noisy, project(prior, noisy, usual)
+            before, after = (angles(pose, real) for pose in both)
+            print(
+                f"| {file.stem}, {moving.sum()} of {len(moving)} joints moving | {noise:g} rad "
+                f"| {np.degrees(before.mean()):.1f}° | {np.degrees(after.mean()):.1f}° | {removed(before, after)} "
+                f"| {removed(before[:, moving], after[:, moving])} "
+                f"| {removed(*(distances(corpus, pose, real) for pose in both))} | {np.degrees(drift):.1f}° "
+                f"| {removed(before, angles(project(prior, noisy, 0.0), real))} |"
+            )
+
+
+if __name__ == "__main__":
+    tyro.cli(main)
