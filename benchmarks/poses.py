@@ -57,9 +57,8 @@ def main(corpora: tyro.conf.Positional[list[Path]], *, prior: Path | None = None
         before = joint_error(human.SKELETON, noisy, real)
         wrong = (noisy, bend_backwards(real, "knee"), bend_backwards(real, "elbow"))
         areas = " | ".join(f"{auroc(model, real, poses):.3f}" for poses in wrong)
-        print(
-            f"| {folder.name} | {moved:.1f} mm | {before:.0f} mm | {after:.0f} mm | {1 - after / before:.0%} | {areas} |"
-        )
+        errors = f"{moved:.1f} mm | {before:.0f} mm | {after:.0f} mm | {1 - after / before:.0%}"
+        print(f"| {folder.name} | {errors} | {areas} |")
 
 
 if __name__ == "__main__":

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from nrmf_jax.fitting.inverse_kinematics import solve_pose
     from nrmf_jax.fitting.joints import Joints, fit_joint_clips, fit_joints
     from nrmf_jax.fitting.markers import fit_markers
-    from nrmf_jax.fitting.points import fit_points
     from nrmf_jax.fitting.observation import Observation
+    from nrmf_jax.fitting.points import fit_points
     from nrmf_jax.fitting.refine import refine_motion
     from nrmf_jax.io.body_file import load_body
     from nrmf_jax.io.prior_file import load_prior, save_prior

@@ -21,15 +21,22 @@ def _outline(node: Any) -> str:
     """A definition's signature and docstring, and a class's public fields and methods."""
     doc = f'"""{ast.get_docstring(node)}"""' if ast.get_docstring(node) else "..."
     if isinstance(node, ast.ClassDef):
-        fields = [ast.unparse(ast.AnnAssign(n.target, n.annotation, None, 1)) for n in node.body if isinstance(n, ast.AnnAssign)]
+        fields = [
+            ast.unparse(ast.AnnAssign(n.target, n.annotation, None, 1))
+            for n in node.body
+            if isinstance(n, ast.AnnAssign)
+        ]
         methods = [n for n in node.body if isinstance(n, ast.FunctionDef) and n.name[0] != "_" and node.name != "Prior"]
         fields = fields[:2] if node.name == "Prior" else fields  # the networks inside it are not public
         return f"class {node.name}:\n" + textwrap.indent("\n".join([doc, *fields, *map(_outline, methods)]), "    ")
     arguments, result = ast.unparse(node.args), ast.unparse(node.returns)
-    marks = "".join(f"@{mark}\n" for mark in map(ast.unparse, node.decorator_list) if mark in ("property", "classmethod"))
+    marks = "".join(
+        f"@{mark}\n" for mark in map(ast.unparse, node.decorator_list) if mark in ("property", "classmethod")
+    )
     head = f"def {node.name}({arguments}) -> {result}:"
     if len(head) > 110:
-        head = f"def {node.name}(\n{textwrap.fill(arguments, 110, initial_indent='    ', subsequent_indent='    ')}\n) -> {result}:"
+        wrapped = textwrap.indent(textwrap.fill(arguments, 106), "    ")
+        head = f"def {node.name}(\n{wrapped}\n) -> {result}:"
     return f"{marks}{head}\n{textwrap.indent(doc, '    ')}"
 
 

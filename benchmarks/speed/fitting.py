@@ -31,7 +31,9 @@ def torch_fit(prior: nrmf_jax.Prior, truth: np.ndarray) -> TorchFit:
     """The baseline for one clip, checked to have our energy. It is handed the initialiser's guess for free."""
     joints, anchor = METHODS[FULL].observe(prior, noisy(truth))
     problem = Problem((joints,), anchor, np.ones(len(truth), bool), *np.float32([30, 0, 0]))
-    start = solve(prior, problem, Shared(anchor.offsets[0, 1:], ((),)), jax.tree.map(jnp.atleast_1d, Weights()), steps=0)
+    start = solve(
+        prior, problem, Shared(anchor.offsets[0, 1:], ((),)), jax.tree.map(jnp.atleast_1d, Weights()), steps=0
+    )
     baseline = TorchFit(prior, problem, jax.jit(read_beliefs)(prior, problem, anchor.rotations), Weights(), start.path)
     np.testing.assert_allclose(baseline.energy(*baseline.start)[0], start.energy, rtol=1e-3)
     return baseline
@@ -49,7 +51,11 @@ def against_torch(prior: nrmf_jax.Prior, clips: np.ndarray) -> None:
         return seconds(run) / len(baselines), metrics.mpjpe([motion.joints() for motion in run()], clips[1:])
 
     results = {steps: ours(steps) for steps in (1, 2, None)}
-    print("| 90 frames, 4 cm of noise | Error | Time | Within 1% after | Ours reaches that, sooner by |\n" + "|---" * 5 + "|")
+    print(
+        "| 90 frames, 4 cm of noise | Error | Time | Within 1% after | Ours reaches that, sooner by |\n"
+        + "|---" * 5
+        + "|"
+    )
     for name, option in ((f"PyTorch, Adam at {rate:g}", rate), ("PyTorch, L-BFGS", None)):
         traces = [fit.minimise(truth, option, EVALUATIONS) for fit, truth in zip(baselines, clips[1:], strict=True)]
         time, error = np.mean([trace[-1] for trace in traces], 0)
@@ -58,7 +64,9 @@ def against_torch(prior: nrmf_jax.Prior, clips: np.ndarray) -> None:
         ratios = f"{time / match:.0f}x the run, {early / match:.0f}x that moment"
         print(f"| {name} | {1000 * error:.1f} mm | {time:.2f} s | {early:.2f} s | {ratios} |")
     for steps, (time, error) in results.items():
-        print(f"| `fit_joints`, {f'steps={steps}' if steps else 'default'} | {1000 * error:.1f} mm | {time:.3f} s | | |")
+        print(
+            f"| `fit_joints`, {f'steps={steps}' if steps else 'default'} | {1000 * error:.1f} mm | {time:.3f} s | | |"
+        )
     print()
 
 

@@ -46,7 +46,9 @@ def against_torch(prior: nrmf_jax.Prior, poses: np.ndarray) -> None:
     for count in (BATCH, 90, 1):
         slow = theirs(count, 8)
         fast, half = (ours(imported, count, steps=8, tolerance=-1.0, bfloat16=flag) for flag in (False, True))
-        cells = f"{1000 * slow:.1f} ms | {1000 * fast:.1f} ms | {slow / fast:.1f}x | {count * operations / fast / peak:.0%}"
+        cells = (
+            f"{1000 * slow:.1f} ms | {1000 * fast:.1f} ms | {slow / fast:.1f}x | {count * operations / fast / peak:.0%}"
+        )
         print(f"| Batch {count} | {cells} | {slow / half:.1f}x |")
     jax.clear_caches()
     print(f"\n- Matmul peak: {peak / 1e9:.0f} GFLOP/s in float32")
@@ -77,7 +79,9 @@ def _project_file(folder: Path) -> None:
     # Linux's own gauge starts afresh in a new program; `getrusage` remembers the parent's peak.
     status = Path("/proc/self/status")
     kilobytes = int(status.read_text().split("VmHWM:")[1].split()[0]) if status.exists() else None
-    print(json.dumps([*times[1:], 1024 * kilobytes if kilobytes else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss]))
+    print(
+        json.dumps([*times[1:], 1024 * kilobytes if kilobytes else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss])
+    )
 
 
 if __name__ == "__main__":

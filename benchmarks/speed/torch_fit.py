@@ -20,7 +20,9 @@ def _tensors(tree):  # noqa: ANN001, ANN202
 
 def _multiply(a: Tensor, b: Tensor) -> Tensor:
     w = a[..., :1] * b[..., :1] - (a[..., 1:] * b[..., 1:]).sum(-1, keepdim=True)
-    return torch.cat([w, a[..., :1] * b[..., 1:] + b[..., :1] * a[..., 1:] + torch.cross(a[..., 1:], b[..., 1:], -1)], -1)
+    return torch.cat(
+        [w, a[..., :1] * b[..., 1:] + b[..., :1] * a[..., 1:] + torch.cross(a[..., 1:], b[..., 1:], -1)], -1
+    )
 
 
 def _relative(a: Tensor, b: Tensor) -> Tensor:
@@ -91,7 +93,9 @@ class TorchFit:
         )
         total = sum((weight * stretch.square()).sum() for weight, stretch in springs)
         pose, velocity, _ = self.beliefs.conditions
-        total += w.pose_field * self._field(q[:, 1:]) + w.velocity_field * self._field(pose[1:], steps[:, 1:] * self.fps)
+        total += w.pose_field * self._field(q[:, 1:]) + w.velocity_field * self._field(
+            pose[1:], steps[:, 1:] * self.fps
+        )
         total += w.acceleration_field * self._field(pose[1:-1], velocity[1:-1], bends[:, 1:] * self.fps**2)
         noise = self.seen.noise[:, None]
         squares = (joints - self.seen.positions).square().sum(-1) * self.seen.confidence / noise**2
@@ -110,7 +114,9 @@ class TorchFit:
             return energy
 
         if rate is None:
-            optimiser = torch.optim.LBFGS(unknowns, max_iter=evaluations, max_eval=evaluations, line_search_fn="strong_wolfe")
+            optimiser = torch.optim.LBFGS(
+                unknowns, max_iter=evaluations, max_eval=evaluations, line_search_fn="strong_wolfe"
+            )
             optimiser.step(evaluate)
         else:
             optimiser = torch.optim.Adam(unknowns, rate)

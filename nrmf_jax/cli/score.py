@@ -60,7 +60,9 @@ def _score(prior: "Prior", file: Path, rig: RigOptions, count: int) -> dict[str,
         pose, fps = read_array(file), 30.0 if rig.fps is None else rig.fps
         if pose.ndim != 3 or pose.shape[1:] not in ((len(names), 4), (len(names) - 1, 4)) or not len(pose):
             wanted = f"(frames, {len(names) - 1}, 4)"
-            raise InputError(f"{file}: has shape {pose.shape}; save quaternions {wanted}, or `nrmf fit` positions first")
+            raise InputError(
+                f"{file}: has shape {pose.shape}; save quaternions {wanted}, or `nrmf fit` positions first"
+            )
         if not 0 < fps < np.inf:
             raise InputError(f"{file}: a frame rate of {fps:g} is impossible; give the real one with --fps")
     else:
@@ -81,7 +83,14 @@ def _score(prior: "Prior", file: Path, rig: RigOptions, count: int) -> dict[str,
                 frames.append(frame)
         worst = [{"frame": frame, "joint": names[joint[frame]]} for frame in frames]
         fields[name] = {"distance": listed(distance), "percentile": listed(rank), "worst": worst}
-    return {"format": _FORMAT, "version": _VERSION, "file": str(file), "frames": len(pose), "fps": fps, "fields": fields}
+    return {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "file": str(file),
+        "frames": len(pose),
+        "fps": fps,
+        "fields": fields,
+    }
 
 
 def _describe(scores: dict[str, Any]) -> str:

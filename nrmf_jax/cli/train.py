@@ -20,7 +20,7 @@ def main(
     distance_scale: float | None = None,
     negatives: int | None = None,
     start: str | None = None,
-    field_steps: int = 8000,
+    field_steps: int = 3000,
     initialiser_steps: int = 10000,
     dynamics_steps: int = 0,
     field_batch: int = 256,

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from nrmf_jax import geometry
 from nrmf_jax.prior.initialiser import MIN_NOISE
 
-DEFAULT_NOISE = 0.01
+DEFAULT_NOISE = 0.005
 _MAD = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
 _ENOUGH = 12
 
@@ -18,7 +18,7 @@ def estimate_noise(
     """The standard deviation per axis, in metres, of a joint with confidence 1.
 
     Bones keep their length however fast the body moves and however far apart the frames are, so the scatter of the
-    lengths is noise. Where no bone has both ends seen, fourth differences in time serve; failing that, 1 cm.
+    lengths is noise. Where no bone has both ends seen, fourth differences in time serve; failing that, 5 mm.
     """
     above = np.array(parents[1:], int)
     variance = jnp.where(confidence > 0, 1 / jnp.where(confidence > 0, confidence, 1), jnp.nan)

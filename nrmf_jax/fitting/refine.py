@@ -19,7 +19,12 @@ _LEVER = 0.2  # metres of slack that a radian is worth
 
 
 def refine_motion(
-    prior: Prior, motion: Motion, observations: Sequence[Observation], *, slack: float = 0.02, floor: float | None = None
+    prior: Prior,
+    motion: Motion,
+    observations: Sequence[Observation],
+    *,
+    slack: float = 0.02,
+    floor: float | None = None,
 ) -> Fit:
     """Move a motion as little as it takes to explain some observations and stay plausible. Its body stays as it is.
 
@@ -38,10 +43,14 @@ def refine_motion(
         for name in observation.per_frame:
             if (frames := len(getattr(observation, name))) != motion.frames:
                 raise InputError(f"{type(observation).__name__}.{name} has {frames} frames; give {motion.frames}")
-    anchor = anchor_motion(prior, geometry.normalize(motion.rotations), motion.joints(), jnp.asarray(motion.skeleton.offsets))
+    anchor = anchor_motion(
+        prior, geometry.normalize(motion.rotations), motion.joints(), jnp.asarray(motion.skeleton.offsets)
+    )
     spread = jnp.full_like(anchor.joint_spread, slack)
     anchor = anchor._replace(joint_spread=spread, rotation_spread=spread / _LEVER)
     # The motion is clean already, so it is the correction that must be smooth.
-    weights = Weights(anchor_velocity=5.0, anchor_acceleration=30.0, joint_acceleration=0.0, root_motion=0.0, offsets=1e10)
+    weights = Weights(
+        anchor_velocity=5.0, anchor_acceleration=30.0, joint_acceleration=0.0, root_motion=0.0, offsets=1e10
+    )
     height = np.nan if floor is None else floor
     return fit(prior, observations, anchor, fps=motion.fps, floor=height, stages=(weights.stage_one(), weights))

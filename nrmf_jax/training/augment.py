@@ -77,7 +77,9 @@ def vary_forearms(key: PRNGKeyArray, clip: Clip) -> Clip:
     twist = draw.uniform() * geometry.log(rotations[:, wrists])[..., 0] + 0.6 * draw.normal((1, 2))
     moved = geometry.exp(draw.chance(0.5) * twist[..., None] * np.array([[[1, 0, 0]]], np.float32))
     rotations = rotations.at[:, elbows].set(geometry.multiply(rotations[:, elbows], moved))
-    return clip._replace(rotations=rotations.at[:, wrists].set(geometry.multiply(geometry.inverse(moved), rotations[:, wrists])))
+    return clip._replace(
+        rotations=rotations.at[:, wrists].set(geometry.multiply(geometry.inverse(moved), rotations[:, wrists]))
+    )
 
 
 def mirror(clip: Clip) -> Clip:

@@ -62,7 +62,9 @@ def test_lowers_for_accelerators(prior, poses, name):
         "fit": lambda prior: nrmf_jax.fit_joints(prior, np.ones((90, 22, 3), np.float32)).motion.rotations,
     }[name]
     leaves, structure = jax.tree.flatten(prior)
-    exported = jax.export.export(jax.jit(lambda *x: function(structure.unflatten(x))), platforms=["cuda", "tpu"])(*leaves)
+    exported = jax.export.export(jax.jit(lambda *x: function(structure.unflatten(x))), platforms=["cuda", "tpu"])(
+        *leaves
+    )
     program = exported.mlir_module()
     assert exported.platforms == ("cuda", "tpu") and "stablehlo.while" in program
     assert "lapack" not in program and "callback" not in program

@@ -27,7 +27,13 @@ def train(folder, report=lambda record: None, spoil=lambda clips: clips):
     batches = functools.partial(sample_clips, build_corpus({"a": swing(), "b": swing(40, 1)}), 16, 4)
     model = nnx.Linear(64, 64, kernel_init=nnx.initializers.zeros, rngs=nnx.Rngs(0))
     task = Task(
-        name="toy", loss=loss, batches=lambda *a: spoil(batches(*a)), validation=batches, batch_size=16, steps=12, rate=0.01
+        name="toy",
+        loss=loss,
+        batches=lambda *a: spoil(batches(*a)),
+        validation=batches,
+        batch_size=16,
+        steps=12,
+        rate=0.01,
     )
     return np.array(descend(model, task, seed=0, bfloat16=False, folder=folder, report=report).kernel[...])
 

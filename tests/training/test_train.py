@@ -80,7 +80,10 @@ def test_fine_tuning_the_shipped_prior_improves_the_part_trained_and_keeps_the_r
 
 
 def test_the_training_step_lowers_for_accelerators(prior, walks):
-    task, optimiser = train._initialiser_task(walks, walks, train.Schedule(field_steps=0, initialiser_steps=9)), make_optimiser(1e-3, 9)
+    task, optimiser = (
+        train._initialiser_task(walks, walks, train.Schedule(field_steps=0, initialiser_steps=9)),
+        make_optimiser(1e-3, 9),
+    )
     state = loop._Progress(prior.initialiser, jax.eval_shape(optimiser.init, prior.initialiser), None, 0.0, 0)
     leaves, structure = jax.tree.flatten((state, task.batches(np.random.default_rng(0), slice(8)), 0, 0))
     step = loop.make_step(task.loss, optimiser, bfloat16=True)
