@@ -37,7 +37,7 @@ def main(
     prior: Path | None = None,
     tune: Path | None = None,
     only: tuple[str, ...] = (),
-    clips: int = 24,
+    clips: int = 20,
 ) -> None:
     """Print the errors as tables.
 

@@ -74,7 +74,9 @@ _settle = jax.jit(functools.partial(_solve, steps=2))
 
 @jax.jit
 @functools.partial(jax.grad, has_aux=True)
-def _slopes(weights: Weights, prior: Prior, problem: Problem, state: tuple, truth: np.ndarray, counts: np.ndarray) -> tuple:
+def _slopes(
+    weights: Weights, prior: Prior, problem: Problem, state: tuple, truth: np.ndarray, counts: np.ndarray
+) -> tuple:
     state = _solve(prior, problem, weights, state, 2)
     miss = pose(prior, *state).joints - truth
     roughness = geometry.safe_norm(jnp.diff(miss, 2, axis=0)).mean()

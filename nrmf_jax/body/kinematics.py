@@ -23,7 +23,8 @@ def world_rotations(
         has_more = jnp.broadcast_to(above[:, None] >= 0, world.shape)
         return jnp.where(has_more, geometry.multiply(world[..., above, :], world), world), None
 
-    return jax.lax.scan(absorb, jnp.asarray(rotations), np.array(hops, np.int32).reshape(-1, len(parents)))[0]
+    rounds = jnp.asarray(np.array(hops, np.int32).reshape(-1, len(parents)))
+    return jax.lax.scan(absorb, jnp.asarray(rotations), rounds)[0]
 
 
 @jax.jit

@@ -50,7 +50,8 @@ class Motion:
 
     def at(self, times: Float[Array | np.ndarray, " samples"]) -> "Motion":
         """The motion at fractional frame numbers, played at the same `fps`."""
-        return Motion(self.skeleton, *_at(self.rotations, self.translation, times), self.fps)
+        rotations, translation = _at(self.rotations, self.translation, times)
+        return Motion(self.skeleton, rotations, translation, self.fps)
 
 
 @jax.jit

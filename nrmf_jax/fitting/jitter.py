@@ -65,7 +65,7 @@ def find_pops(tracks: Tracks, noise: Float[np.ndarray, "frames tracks"], fps: fl
             there, again = jumps[out, track], jumps[home, track]
             cancel = np.linalg.norm(there + again) < 0.5 * np.linalg.norm(there)
             if cancel and out != back and home - out <= _LONGEST_POP * fps:
-                pops[out + 1 : home + 1, track], back = True, home
+                pops[out + 1 : home + 1, track], back = True, int(home)
     return pops
 
 
@@ -131,7 +131,7 @@ def weigh_bands(tracks: Tracks, noise: Tracks, fps: float) -> Iterator[tuple[Row
         track = np.log(_blur(power.sum(0), 4 * span) / variance.sum(0) + 0.3)
         powers = [np.log(brief / variance + 0.3), own, np.log(long / variance + 0.3), below[-1], (above or this)[-1]]
         everywhere = np.minimum(track, 2).mean(0)
-        yield band, [*powers, track, everywhere, np.log(np.clip(hertz, 0.2, 15), dtype=np.float32), np.float32(1)]
+        yield band, [*powers, track, everywhere, np.log(np.clip(hertz, 0.2, 15), dtype=np.float32), np.ones((), "f")]
         below, this = this, above or this
 
 

@@ -24,10 +24,13 @@ FPS_RANGE = (1.0, 2000.0)
 WILD = 0.03  # metres: beyond this and five times the noise, a point soon stops counting
 # For priors without an initialiser, which start far from the answer and have no anchor to smooth for them.
 UNANCHORED = Weights(
-    anchor_rotation=1.0,
-    offsets=3e3,
-    joint_acceleration=2e4,
-    rotation_acceleration=100.0,
+    anchor_rotation=0.4,
+    offsets=1200.0,
+    joint_velocity=27.0,
+    rotation_velocity=0.5,
+    rotation_acceleration=18.0,
+    velocity_field=0.9,
+    acceleration_field=0.12,
     root_motion=0.0,
     contact=0.0,
     contact_height=0.0,

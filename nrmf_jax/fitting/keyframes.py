@@ -2,10 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from nrmf_jax import geometry
 
+Values = Array | np.ndarray
 Known = Bool[Array, "frames joints"]
 
 
@@ -35,7 +37,7 @@ def bridge(values: Float[Array, "frames joints n"], known: Known, reach: float) 
 
 
 def bridge_rotations(
-    rotations: Float[Array, "frames joints 4"], known: Known, reach: float, default: Float[Array, "joints 4"]
+    rotations: Float[Values, "frames joints 4"], known: Known, reach: float, default: Float[Array, "joints 4"]
 ) -> Float[Array, "frames joints 4"]:
     """`bridge` for rotations of either sign, with `default` for a joint that has no key."""
     held = _at(jnp.where(known[..., None], rotations, 0), -key_distances(known)[0][..., None])
@@ -43,12 +45,12 @@ def bridge_rotations(
     return geometry.normalize(jnp.where(known.any(0)[None, :, None], curve, default[None]))
 
 
-def bend(curve: Float[Array, "frames joints n"], keys: Array, known: Known, reach: float) -> Array:
+def bend(curve: Float[Values, "frames joints n"], keys: Values, known: Known, reach: float) -> Array:
     """A curve of vectors, moved smoothly so that it passes exactly through the keys."""
-    return jnp.where(known[..., None], keys, curve + bridge(keys - curve, known, reach))
+    return jnp.where(known[..., None], keys, curve + bridge(jnp.subtract(keys, curve), known, reach))
 
 
-def bend_rotations(curve: Float[Array, "frames joints 4"], keys: Array, known: Known, reach: float) -> Array:
+def bend_rotations(curve: Float[Values, "frames joints 4"], keys: Values, known: Known, reach: float) -> Array:
     """`bend` for rotations."""
     misses = geometry.relative(curve, jnp.where(known[..., None], keys, curve))
     return jnp.where(known[..., None], keys, geometry.retract(curve, bridge(misses, known, reach)))
@@ -66,7 +68,7 @@ def _slopes(values: Array, known: Array, since: Array, until: Array) -> Array:
     left, right = 1 + jnp.concatenate([none, since[:-1]]), 1 + jnp.concatenate([until[1:], none])
     sums = 3 * ((values - _at(values, -left)) / left**2 + (_at(values, right) - values) / right**2)
 
-    def eliminate(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], ...]:
+    def eliminate(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple]:
         known, below, above, total = row
         pivot = 2 * (below + above) - below * carry[0] + 1e-12
         carry = (

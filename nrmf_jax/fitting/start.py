@@ -38,11 +38,11 @@ def anchor_joints(
     """
     plan = windows.plan_windows(np.shape(joints)[0])
     results = [_guess(prior, *_window(joints, confidence, *window, noise, floor), window.valid) for window in plan]
-    anchor, noises = windows.join(plan, results)
-    return anchor._replace(rotations=anchor.rotations.wxyz), noises
+    rotations, rest, noises = windows.join(plan, results)
+    return Anchor(rotations.wxyz, *rest), noises
 
 
-def anchor_motion(prior: Prior, rotations: Array, joints: Array, offsets: Float[Array, "joints 3"]) -> Anchor:
+def anchor_motion(prior: Prior, rotations: Array, joints: Array, offsets: Float[ArrayLike, "joints 3"]) -> Anchor:
     """An anchor that starts a fit at a motion and does not hold it there."""
     free = jnp.full(joints.shape[:2], jnp.inf)
     unknown = jnp.full((len(joints), len(contacts.JOINTS) if human.is_human(prior.skeleton) else 0), jnp.nan)
@@ -67,7 +67,7 @@ def _guess(prior: Prior, joints: Array, confidence: Array, noise: Array, floor: 
         anchor = _place_mean_pose(prior, joints, confidence, valid)
     else:
         anchor = _ask_initialiser(prior, joints, confidence, noise, floor, valid)
-    return anchor._replace(rotations=SO3(anchor.rotations)), jnp.full(len(valid), noise)
+    return SO3(anchor.rotations), anchor[1:], jnp.full(len(valid), noise)
 
 
 def _ask_initialiser(prior: Prior, joints: Array, confidence: Array, *rest: Array) -> Anchor:

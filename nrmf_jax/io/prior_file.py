@@ -85,7 +85,7 @@ def _import(file: Path) -> Prior:
 
 
 def _config(stored: dict[str, Any]) -> PriorConfig:
-    config = PriorConfig(**stored | {"fields": tuple(_field(field) for field in stored["fields"])})
+    config = dataclasses.replace(PriorConfig(**stored), fields=tuple(_field(field) for field in stored["fields"]))
     if config.metric not in get_args(Metric) or config.projection not in get_args(Rule):
         raise ValueError("its metric or its rule of projection is unknown")
     return config
@@ -95,9 +95,8 @@ def _field(stored: dict[str, Any]) -> FieldConfig | OfficialConfig:
     stored = stored | {name: tuple(stored[name]) for name in ("hidden", "tree") if name in stored}
     if "tree" not in stored:
         return FieldConfig(**stored)
-    return OfficialConfig(
-        **stored | {part: stored[part] and Activation(**stored[part]) for part in ("encoder", "decoder")}
-    )
+    stored |= {part: stored[part] and Activation(**stored[part]) for part in ("encoder", "decoder")}
+    return OfficialConfig(**stored)
 
 
 @functools.cache

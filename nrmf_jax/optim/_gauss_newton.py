@@ -42,12 +42,12 @@ def gauss_newton(learning_rate: optax.ScalarOrSchedule = 1.0) -> optax.GradientT
     def update(
         updates: Any, state: optax.OptState, params: Any = None, *, curvature: Curvature, damping: Any = 0.0, **_: Any
     ) -> tuple[Any, optax.OptState]:
-        leaves, structure = jax.tree.flatten(updates[0])
+        leaves = jax.tree.leaves(updates[0])
         shared, unravel = ravel_pytree(updates[1])
         rows = jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], 1)
         rows, shared = solve_banded(curvature, rows, shared, damping)
         parts = jnp.split(rows, np.cumsum([math.prod(leaf.shape[1:]) for leaf in leaves])[:-1], 1)
-        per_frame = structure.unflatten([part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)])
+        per_frame = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
         return jax.tree.unflatten(jax.tree.structure(updates), jax.tree.leaves((per_frame, unravel(shared)))), state
 
     scale = optax.GradientTransformationExtraArgs(optax.init_empty_state, update)

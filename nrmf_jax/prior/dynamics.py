@@ -55,7 +55,7 @@ class Flow(nnx.Module):
             return jnp.clip(x - length * self(x, angle, given), -LIMIT, LIMIT), None
 
         noise = temperature**0.5 * jax.random.normal(key, (self.network.out.out_features // 2,))
-        return jax.lax.scan(step, noise, (np.arange(_EULER_STEPS, 0, -1, dtype=np.float32) - 0.25) * length)[0]
+        return jax.lax.scan(step, noise, (jnp.arange(_EULER_STEPS, 0.0, -1) - 0.25) * length)[0]
 
 
 class Dynamics(NamedTuple):

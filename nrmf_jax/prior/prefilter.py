@@ -86,7 +86,7 @@ def prefilter(
         excess = jnp.sum((joints - track) ** 2, -1) / wild**2
         return confidence / (1 + excess**2) ** power, track
 
-    trust, tracks = jax.lax.scan(reweigh, confidence, np.array([0.7, 1.5, 2], np.float32))
+    trust, tracks = jax.lax.scan(reweigh, confidence, jnp.array([0.7, 1.5, 2], jnp.float32))
     track, gap = tracks[-1], _gaps(trust > 0.02 * confidence.max())
     ever = (confidence > 0).any(0, keepdims=True)
     fresh = ever * (1 + (gap / 6) ** 2) ** -2

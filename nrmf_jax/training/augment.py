@@ -11,7 +11,7 @@ from nrmf_jax.body.kinematics import forward_kinematics
 from nrmf_jax.training.batches import MAX_SPEED, Clip
 from nrmf_jax.training.draws import Draws
 
-_COLLARS, _SHOULDERS = human.indices("collar"), human.indices("shoulder")
+_part = human.indices
 _FLIP = np.array([-1, 1, 1], np.float32)
 _ARMS = np.isin(np.arange(22), human.indices("collar", "shoulder", "elbow", "wrist"))
 
@@ -49,10 +49,10 @@ def vary_human(key: PRNGKeyArray, clip: Clip, other: Clip) -> Clip:
     rotations = jnp.where(borrowed, other.rotations, clip.rotations)
 
     # Rigs share a bend between two joints in their own way, and some never move a joint at all.
-    rotations = _share(rotations, _COLLARS, _SHOULDERS, draw.chance(0.6) * draw.uniform(0, 0.35))
-    rotations = _share(rotations, *human.indices("neck", "head")[:, None], draw.chance(0.5) * draw.uniform(-0.5, 0.8))
-    rotations = _share(rotations, *human.indices("spine1", "spine2")[:, None], 0.35 * draw.normal())
-    rotations = _share(rotations, *human.indices("spine2", "spine3")[:, None], 0.35 * draw.normal())
+    rotations = _share(rotations, _part("collar"), _part("shoulder"), draw.chance(0.6) * draw.uniform(0, 0.35))
+    rotations = _share(rotations, _part("neck"), _part("head"), draw.chance(0.5) * draw.uniform(-0.5, 0.8))
+    rotations = _share(rotations, _part("spine1"), _part("spine2"), 0.35 * draw.normal())
+    rotations = _share(rotations, _part("spine2"), _part("spine3"), 0.35 * draw.normal())
     # People differ in how far and about where they move the upper body. The legs must stay on the floor.
     style = draw.chance(0.6) * draw.uniform(0, 1.5)
     gains = (1 + style * _STYLE * draw.normal((22,))).at[human.TOES].set(draw.chance(0.6) * draw.uniform(0.3, 1.5))
@@ -108,7 +108,7 @@ def vary_body(key: PRNGKeyArray, clip: Clip) -> tuple[Clip, Float[Array, "frames
     lower = draw.chance(0.3) * draw.uniform(0, 1.1) * offsets[human.indices("hip"), 1].mean()
     offsets = offsets.at[1:4, 1].add(-lower)
 
-    def legs(offsets: Array) -> Array:
+    def legs(offsets: Array | np.ndarray) -> Array:
         return jnp.linalg.norm(offsets[human.indices("knee", "ankle")], axis=-1).sum()
 
     both = human.SKELETON.with_offsets(jnp.stack([clip.offsets, offsets])[:, None])

@@ -144,7 +144,7 @@ def _levers(skeleton: Skeleton) -> Float[np.ndarray, "joints+1 1"]:
     """How much a radian of each joint, and a metre of travel, shows: more for joints that carry more of the body."""
     bones = np.linalg.norm(skeleton.offsets, axis=1) * (np.arange(len(skeleton.names)) > 0)
     carried = (bones @ ancestry(skeleton.parents) - bones) / bones.sum()
-    return np.float32([*np.sqrt(np.clip(carried, 0.01, 0.35)), 6 / bones.sum()])[:, None]
+    return np.array([*np.sqrt(np.clip(carried, 0.01, 0.35)), 6 / bones.sum()], np.float32)[:, None]
 
 
 def _principal(values: Float[np.ndarray, "examples n"], count: int) -> Float[np.ndarray, "count n"]:

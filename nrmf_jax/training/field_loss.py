@@ -66,14 +66,14 @@ def field_loss(
         if recipe.gradient_weight:
             # The nearest of finitely many states is a noisy direction; the source of a perturbation is unbiased.
             scores[name] += recipe.gradient_weight * gradient[: fresh or None].mean()
-    heads = _heads_loss(prior.infer_root(perturbed[1].inputs[0], clean.velocity), root)
+    heads = _heads_loss(prior.infer_root(jnp.asarray(perturbed[1].inputs[0]), clean.velocity), root)
     error = sum(scores.values(), jnp.zeros(()))
     return {"loss": error + 0.3 * heads, "error": error, "heads": heads, **scores}
 
 
 def _errors(prior: Prior, negatives: Negatives, order: int, *, metric: str) -> tuple[Array, Array]:
     """Errors of the distance, and of the gradient of f^2/2 as a fraction of the displacement."""
-    *conditions, value = negatives.inputs
+    *conditions, value = map(jnp.asarray, negatives.inputs)
     distance, gradient = prior.displacement(*conditions, value)
     joints = value.shape[-2]
     small = _SMALL[order] ** 2 * 3 * joints

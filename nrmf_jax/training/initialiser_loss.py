@@ -20,7 +20,7 @@ def make_examples(key: PRNGKeyArray, clips: Clip) -> tuple[Clip, Float[Array, "b
     clips = jax.vmap(lambda key, clip: augment.retime(key, clip, FRAMES))(keys[0], clips)
     clips = jax.vmap(augment.vary_human)(keys[1], clips, jax.tree.map(lambda x: jnp.roll(x, 1, 0), clips))
     clips, joints = jax.vmap(augment.vary_body)(keys[2], clips)
-    return clips, joints, jax.vmap(damage)(keys[3], joints, clips.valid)
+    return clips, joints, jax.vmap(damage)(keys[3], joints, jnp.asarray(clips.valid))
 
 
 def initialiser_loss(network: Initialiser, clips: Clip, key: PRNGKeyArray) -> dict[str, Float[Array, ""]]:

@@ -75,7 +75,9 @@ def descend(
     optimiser = make_optimiser(task.rate, task.steps, bfloat16=bfloat16)
     step = jax.jit(make_step(task.loss, optimiser, bfloat16=bfloat16), out_shardings=everywhere, donate_argnums=0)
     validate = jax.jit(lambda model, batch, index: task.loss(model, batch, jax.random.key(index)))
-    start = jax.jit(lambda m: _Progress(m, optimiser.init(m), m, jnp.inf, 0), out_shardings=everywhere)
+    start = jax.jit(
+        lambda m: _Progress(m, optimiser.init(m), m, jnp.array(jnp.inf), jnp.array(0)), out_shardings=everywhere
+    )
     state = jax.tree.map(lambda x: jnp.array(x, x.dtype), start(jax.tree.map(np.asarray, model)))
     period = min(500, max(1, -(-task.steps // 4)))
 

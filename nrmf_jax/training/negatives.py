@@ -33,7 +33,8 @@ def perturbed_negatives(key: PRNGKeyArray, prior: Prior, clean: State) -> tuple[
     keys = jax.random.split(key)
     draw, normals = Draws(keys[0], count * (joints + 16)), jax.random.normal(keys[1], (3, count, joints, 3))
     luck, each = draw.uniform(shape=(count, joints, 1)), (count, 1, 1)
-    negatives, conditions = [], []
+    negatives = []
+    conditions: list[Array] = []
     for order, (low, high) in enumerate(_NOISE):
         level = draw.log_uniform(low, high, each) * jnp.where(draw.chance(0.04, each), 3, 1)
         pops = jnp.where(luck < 0.1, 0.8 * high + level, 0.3 * level)
@@ -66,12 +67,12 @@ def draw_queries(
     distance = np.abs(rng.normal(0, _NOISE[order][1] / 2, (count, 1, 1)))
     targeted = prior.displace(order, clean[order], jnp.asarray(direction * distance))
     if order:
-        swapped, random = other[order], direction * _NOISE[order][1] * np.asarray(prior.unit(order))
+        swapped, random = np.asarray(other[order]), direction * _NOISE[order][1] * np.asarray(prior.unit(order))
     else:
         swapped = np.where(rng.random((count, joints, 1)) < 0.3, other.pose, clean.pose)
         random = Rotation.random(count * joints, rng).as_quat().reshape(count, joints, 4)
     value = np.select([kind == 0, kind == 1], [targeted, swapped], random).astype(np.float32)
-    return State(*clean[:order], value, *clean[order + 1 :]), frames[0]
+    return State._make((*clean[:order], value, *clean[order + 1 :])), frames[0]
 
 
 def searched_negatives(

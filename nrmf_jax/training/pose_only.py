@@ -43,8 +43,8 @@ def draw_poses(
     if source.kind in ("quaternion", "random"):
         noise = source.scale * rng.normal(size=clean.shape)
         return quat.unit(noise + (source.kind == "quaternion") * clean).astype(np.float32)
-    draw = {"half-normal": rng.standard_normal, "exponential": rng.standard_exponential, "uniform": rng.random}
-    distance = source.scale * np.abs(draw[source.kind](len(clean)))  # type: ignore[operator]
+    draw: dict = {"half-normal": rng.standard_normal, "exponential": rng.standard_exponential, "uniform": rng.random}
+    distance = source.scale * np.abs(draw[source.kind](len(clean)))
     direction = rng.normal(size=(*clean.shape[:2], 3))
     length = np.asarray(measure(metric, jnp.asarray(np.sum(direction**2, -1)), parents))
     return quat.retract(clean, direction * (distance / length)[:, None, None]).astype(np.float32)
