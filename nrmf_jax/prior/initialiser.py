@@ -142,7 +142,7 @@ def _features(clip: Prefiltered, confidence: Array, noise: Array, floor: Array) 
         squash(40 * change(base)),
         squash(1.5 * (light - heavy) / unit),
         squash(3 * clip.strain / (unit + 0.01)),
-        squash(0.7 * (clip.observed - base) / unit) * jnp.sqrt(clip.trust)[..., None],
+        squash(0.7 * (clip.observed - base) / unit) * jnp.sqrt(clip.trust + 1e-12)[..., None],
         jnp.stack([1 - confidence, confidence - clip.trust, 2 - 2 * jnp.exp(-clip.gap / 8)], -1),
     ]
     known = jnp.isfinite(floor)

@@ -94,6 +94,7 @@ RECIPES = {
         fields=(_PAPERS_FIELD,),
         metric="weighted",
         projection="euclidean",
+        step_size=4.0,
         pool=150_000,
         sources=tuple(Source("quaternion", scale) for scale in (0.5, 0.25, 0.1, 0.05, 0.01)),
         stages=(Stage(0.15, (0.5, 0.5, 0, 0, 0)), Stage(0.3, (0.3, 0.3, 0.3, 0.1, 0)), Stage(1, (0.2,) * 5)),

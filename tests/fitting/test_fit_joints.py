@@ -112,7 +112,7 @@ def test_bad_input_is_explained(prior, joints, options, message):
 def test_clips_of_different_lengths_are_fitted_together_as_they_are_alone(prior):
     clips = [(TRUTH + 0.03 * NOISE[frames : frames + 90])[:frames] for frames in (90, 3, 2)]
     for clip, result in zip(clips, fit_joint_clips(prior, clips, batch=2), strict=True):
-        assert metrics.mpjpe(joints_of(result.motion), fitted(prior, clip)) < 2e-4
+        assert metrics.mpjpe(joints_of(result.motion), joints_of(fit_joints(prior, clip).motion)) < 2e-4
 
 
 def test_gradients_through_the_fit_match_finite_differences(prior):

@@ -60,7 +60,7 @@ def train(folder, name, options):
 
 @pytest.fixture(scope="module")
 def nrdf(folder):
-    options = "--recipe nrdf --distances exponential --distance-scale 0.2 --field-steps 160 --field-batch 32"
+    options = "--recipe nrdf --distances exponential --distance-scale 0.2 --field-steps 640 --field-batch 32"
     assert train(folder, "nrdf", options) == 0
     return nrmf_jax.load_prior(folder / "nrdf.safetensors")
 
