@@ -57,12 +57,14 @@ def test_joints_bent_backwards_are_implausible(prior, joint, axis):
     assert nrmf_jax.percentile(prior, nrmf_jax.pose_distance(prior, POSES)).max() < 90
 
 
-def test_a_running_velocity_scores_high_on_a_sitting_pose(prior):
-    running, sitting = nrmf_jax.states(walk(32, cadence=1.4, stride=0.6).pose, 30.0), POSES.copy()
+def test_a_running_velocity_scores_high_on_a_sitting_pose(prior, real_data):
+    run = nrmf_jax.read_take(real_data("cmu-test") / "09_01.amc").motion
+    running, sitting = nrmf_jax.states(run.pose[:128:4], 30.0), POSES.copy()
     sitting[:, human.indices("hip") - 1] = quaternions([-1.5, 0, 0])
     sitting[:, human.indices("knee") - 1] = quaternions([1.5, 0, 0])
     own, swapped = (nrmf_jax.state_distance(prior, s)[:, 1] for s in (running, running._replace(pose=sitting)))
     assert swapped.mean() > 1.15 * own.mean()
+    assert np.median(nrmf_jax.percentile(prior, swapped, field="velocity")) > 95
 
 
 def test_the_cascade_brings_each_order_closer_to_the_truth(prior, noisy):
