@@ -81,5 +81,7 @@ def _release(array: Any) -> None:
     """Hand the pages of a shared memory map back to the file, so that they do not count as this process's memory."""
     if isinstance(array, np.memmap) and array.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
         base = array.base
+        while isinstance(base, np.ndarray):  # a slice of the map
+            base = base.base
         if isinstance(base, mmap.mmap):
             base.madvise(mmap.MADV_DONTNEED)
