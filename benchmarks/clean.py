@@ -23,8 +23,8 @@ from nrmf_jax import InputError, Prior, load_prior, read_take, write_take
 from nrmf_jax.body import human
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.rig import Animation
-from nrmf_jax.fitting.clean import clean_motion
-from nrmf_jax.fitting.jitter import align_signs
+from nrmf_jax.fitting.cleaning.clean import clean_motion
+from nrmf_jax.fitting.cleaning.jitter import align_signs
 from nrmf_jax.io import bvh, bvh_writer
 from nrmf_jax.io.takes import Take
 

@@ -15,7 +15,7 @@ from nrmf_jax import Motion, Prior, read_take
 from nrmf_jax.body import human
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.rig import joint_positions
-from nrmf_jax.fitting.clean import clean_motion
+from nrmf_jax.fitting.cleaning.clean import clean_motion
 from nrmf_jax.io import bvh_writer
 
 FEET = human.indices("ankle", "foot")

@@ -6,7 +6,7 @@ from scipy import optimize, special
 from nrmf_jax.body import human
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
-from nrmf_jax.fitting import jitter
+from nrmf_jax.fitting.cleaning import jitter
 
 FRAMES = 120
 # About how far a radian at each joint moves the body.

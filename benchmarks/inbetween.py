@@ -14,7 +14,7 @@ from benchmarks.clips import cut_clips, interval
 from nrmf_jax import Motion, metrics
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.posing import world_frames
-from nrmf_jax.fitting.inbetween import Settings, fill
+from nrmf_jax.fitting.synthesis.inbetween import Settings, fill
 from nrmf_jax.training.corpus import load_corpus
 
 FRAMES = 61

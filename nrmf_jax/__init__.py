@@ -12,16 +12,16 @@ if TYPE_CHECKING:
     from nrmf_jax.body.skeleton import Skeleton
     from nrmf_jax.bulk import project_array
     from nrmf_jax.errors import InputError
-    from nrmf_jax.fitting.camera import Camera
-    from nrmf_jax.fitting.clean import clean_motion
-    from nrmf_jax.fitting.generation import sample_motion
-    from nrmf_jax.fitting.inbetween import inbetween
-    from nrmf_jax.fitting.inverse_kinematics import solve_pose
+    from nrmf_jax.fitting.cleaning.clean import clean_motion
+    from nrmf_jax.fitting.core.observation import Observation
     from nrmf_jax.fitting.joints import Joints, fit_joint_clips, fit_joints
-    from nrmf_jax.fitting.markers import fit_markers
-    from nrmf_jax.fitting.observation import Observation
-    from nrmf_jax.fitting.points import fit_points
     from nrmf_jax.fitting.refine import refine_motion
+    from nrmf_jax.fitting.surface.inverse_kinematics import solve_pose
+    from nrmf_jax.fitting.surface.markers import fit_markers
+    from nrmf_jax.fitting.surface.points import fit_points
+    from nrmf_jax.fitting.synthesis.generation import sample_motion
+    from nrmf_jax.fitting.synthesis.inbetween import inbetween
+    from nrmf_jax.fitting.video.camera import Camera
     from nrmf_jax.io.body_file import load_body
     from nrmf_jax.io.prior_file import load_prior, save_prior
     from nrmf_jax.io.takes import read_take, write_take
@@ -77,15 +77,15 @@ _HOMES = {
     "body.skeleton": ("Skeleton",),
     "bulk": ("project_array",),
     "errors": ("InputError",),
-    "fitting.clean": ("clean_motion",),
+    "fitting.cleaning.clean": ("clean_motion",),
     "fitting.joints": ("Joints", "fit_joint_clips", "fit_joints"),
-    "fitting.camera": ("Camera",),
-    "fitting.generation": ("sample_motion",),
-    "fitting.inbetween": ("inbetween",),
-    "fitting.inverse_kinematics": ("solve_pose",),
-    "fitting.markers": ("fit_markers",),
-    "fitting.points": ("fit_points",),
-    "fitting.observation": ("Observation",),
+    "fitting.video.camera": ("Camera",),
+    "fitting.synthesis.generation": ("sample_motion",),
+    "fitting.synthesis.inbetween": ("inbetween",),
+    "fitting.surface.inverse_kinematics": ("solve_pose",),
+    "fitting.surface.markers": ("fit_markers",),
+    "fitting.surface.points": ("fit_points",),
+    "fitting.core.observation": ("Observation",),
     "fitting.refine": ("refine_motion",),
     "io.body_file": ("load_body",),
     "io.prior_file": ("load_prior", "save_prior"),

@@ -19,8 +19,8 @@ from benchmarks.accuracy.tuning import tune_filter, tune_weights
 from benchmarks.clips import cut_clips, interval
 from nrmf_jax import metrics
 from nrmf_jax.body.rig import joint_positions
+from nrmf_jax.fitting.core.problem import Weights
 from nrmf_jax.fitting.joints import UNANCHORED
-from nrmf_jax.fitting.problem import Weights
 from nrmf_jax.training.corpus import load_corpus
 
 SETTINGS = Path(__file__).with_name("settings.json")

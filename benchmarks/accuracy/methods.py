@@ -12,10 +12,10 @@ from scipy.ndimage import gaussian_filter1d, median_filter
 
 from nrmf_jax.body import human
 from nrmf_jax.body.motion import Motion
-from nrmf_jax.fitting.fit import STEPS, fit
+from nrmf_jax.fitting.core.fit import STEPS, fit
+from nrmf_jax.fitting.core.problem import Anchor, Weights
+from nrmf_jax.fitting.core.start import anchor_joints
 from nrmf_jax.fitting.joints import Joints
-from nrmf_jax.fitting.problem import Anchor, Weights
-from nrmf_jax.fitting.start import anchor_joints
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.training.corpus import Corpus
 from nrmf_jax.training.neighbours import inner_frames, read_states

@@ -25,9 +25,9 @@ from nrmf_jax.body import human
 from nrmf_jax.body.marker_sets import VICON
 from nrmf_jax.body.model import BodyModel
 from nrmf_jax.body.posing import world_frames
-from nrmf_jax.fitting import inverse_kinematics as ik
-from nrmf_jax.fitting import markers, points
-from nrmf_jax.fitting.problem import Weights
+from nrmf_jax.fitting.core.problem import Weights
+from nrmf_jax.fitting.surface import inverse_kinematics as ik
+from nrmf_jax.fitting.surface import markers, points
 from nrmf_jax.io.marker_takes import read_marker_take
 from nrmf_jax.training.corpus import load_corpus
 

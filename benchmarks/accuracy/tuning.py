@@ -12,8 +12,8 @@ import optax
 from benchmarks.accuracy.methods import Method, filter_joints
 from benchmarks.accuracy.scenarios import damage, scored
 from nrmf_jax import geometry, metrics
-from nrmf_jax.fitting.problem import Problem, Shared, Weights
-from nrmf_jax.fitting.solver import pose, solve
+from nrmf_jax.fitting.core.problem import Problem, Shared, Weights
+from nrmf_jax.fitting.core.solver import pose, solve
 from nrmf_jax.prior.model import Prior
 
 # The scenarios tuned on, and the errors in metres that count as equally bad.

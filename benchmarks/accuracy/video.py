@@ -19,14 +19,15 @@ from nrmf_jax import load_prior, metrics
 from nrmf_jax.body import human
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.posing import world_frames
-from nrmf_jax.fitting import estimates, video, video_start
-from nrmf_jax.fitting.camera import Camera
-from nrmf_jax.fitting.fit import fit
-from nrmf_jax.fitting.keypoints import LIMB_JOINTS, Shape
-from nrmf_jax.fitting.problem import Anchor, Weights
+from nrmf_jax.fitting.core.fit import fit
+from nrmf_jax.fitting.core.problem import Anchor, Weights
 from nrmf_jax.fitting.rotations import Rotations
-from nrmf_jax.fitting.tracking import untangle
-from nrmf_jax.fitting.views import Views
+from nrmf_jax.fitting.video import estimates
+from nrmf_jax.fitting.video import fit as video
+from nrmf_jax.fitting.video.camera import Camera
+from nrmf_jax.fitting.video.keypoints import LIMB_JOINTS, Shape
+from nrmf_jax.fitting.video.tracking import untangle
+from nrmf_jax.fitting.video.views import Views
 from nrmf_jax.io.amass import up_rotation
 from nrmf_jax.io.calibration import read_cameras
 from nrmf_jax.io.lifter_file import load_lifter
@@ -65,8 +66,8 @@ def ours(shot: Shot, *, regressor: bool = False, **values: float) -> np.ndarray:
 def lifter_alone(shot: Shot) -> np.ndarray:
     """The start of `ours`."""
     views = Views.through([shot.camera], untangle(shot.pixels)[None])
-    lifted = video_start.lift_views(load_lifter(), views, fps=shot.truth.fps)
-    return _seen_by(shot.camera, video_start.rough_body(views, lifted, size=1.0).joints)
+    lifted = start.lift_views(load_lifter(), views, fps=shot.truth.fps)
+    return _seen_by(shot.camera, start.rough_body(views, lifted, size=1.0).joints)
 
 
 def without_prior(

@@ -15,9 +15,9 @@ from benchmarks.accuracy.methods import FULL, METHODS
 from benchmarks.speed.timing import compile_cost, seconds
 from benchmarks.speed.torch_fit import TorchFit
 from nrmf_jax import metrics
-from nrmf_jax.fitting.energy import read_beliefs
-from nrmf_jax.fitting.problem import Problem, Shared, Weights
-from nrmf_jax.fitting.solver import solve
+from nrmf_jax.fitting.core.energy import read_beliefs
+from nrmf_jax.fitting.core.problem import Problem, Shared, Weights
+from nrmf_jax.fitting.core.solver import solve
 
 EVALUATIONS = 300
 

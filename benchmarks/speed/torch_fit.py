@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from nrmf_jax.body import contacts, human
-from nrmf_jax.fitting.energy import CLEARANCE, Beliefs
+from nrmf_jax.fitting.core.energy import CLEARANCE, Beliefs
+from nrmf_jax.fitting.core.problem import Path, Problem, Weights
 from nrmf_jax.fitting.joints import WILD
-from nrmf_jax.fitting.problem import Path, Problem, Weights
 from nrmf_jax.prior.model import Prior
 
 

@@ -130,7 +130,7 @@ def _points(job: Job) -> Outcome:
     advice = joints_file.check_size(points, confidence, prior.skeleton, unit=options.unit, up=options.up)
     given: dict[str, Any] = {"fps": options.rate, "noise": options.noise_in_metres, "floor": options.floor_in_metres}
     if are_keypoints:
-        from nrmf_jax.fitting.keypoints import fit_keypoints_3d
+        from nrmf_jax.fitting.video.keypoints import fit_keypoints_3d
 
         scored = np.dstack([points, np.ones(points.shape[:2]) if confidence is None else confidence])
         layout = keypoints.choose_layout(scored, options.layout)
@@ -145,7 +145,7 @@ def _points(job: Job) -> Outcome:
 
 def _video(job: Job) -> Outcome:
     """2D keypoints."""
-    from nrmf_jax.fitting.camera import guess_camera
+    from nrmf_jax.fitting.video.camera import guess_camera
     from nrmf_jax.io.calibration import read_cameras
     from nrmf_jax.io.video import fit_keypoints
 
@@ -202,7 +202,7 @@ def _video(job: Job) -> Outcome:
 
 def _rotations(job: Job) -> Outcome:
     """A regressor's estimates, or any other file of rotations."""
-    from nrmf_jax.fitting.estimates import refine_estimates
+    from nrmf_jax.fitting.video.estimates import refine_estimates
     from nrmf_jax.io import estimates, npz, takes
 
     (source,), options, floor = job.sources, job.options, job.options.floor_in_metres

@@ -36,8 +36,8 @@ def fit_surface(
     sensor: Sequence[float] | None = None,
 ) -> tuple[str, bool]:
     """Fit a take and write the result in its own axes. Returns a line to print, and whether the fit converged."""
-    from nrmf_jax.fitting.markers import fit_markers
-    from nrmf_jax.fitting.points import fit_points
+    from nrmf_jax.fitting.surface.markers import fit_markers
+    from nrmf_jax.fitting.surface.points import fit_points
     from nrmf_jax.io.amass import write_result
     from nrmf_jax.io.body_file import load_body
     from nrmf_jax.io.clouds import read_clouds

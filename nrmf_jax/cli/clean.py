@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from nrmf_jax.body.motion import Motion
-    from nrmf_jax.fitting.clean import Cleaned
+    from nrmf_jax.fitting.cleaning.clean import Cleaned
 
 _LISTED = 3
 
@@ -38,7 +38,7 @@ def main(
       body: Your SMPL, SMPL-H or SMPL-X model file, for the proportions of SMPL parameters and the mesh of a GLB.
       overwrite: Allow an output to replace an input.
     """
-    from nrmf_jax.fitting.clean import check_strength, clean_motion
+    from nrmf_jax.fitting.cleaning.clean import check_strength, clean_motion
     from nrmf_jax.io.body_file import load_body
     from nrmf_jax.io.prior_file import load_prior
     from nrmf_jax.io.takes import READABLE, check_writable, write_take

@@ -32,8 +32,8 @@ def main(*, output: Annotated[Path, tyro.conf.arg(aliases=["-o"])] = Path("nrmf-
 
     from nrmf_jax import metrics, viz
     from nrmf_jax.body.posing import world_frames
-    from nrmf_jax.fitting.generation import sample_motion
     from nrmf_jax.fitting.joints import fit_joints
+    from nrmf_jax.fitting.synthesis.generation import sample_motion
     from nrmf_jax.io.amass import write_result
     from nrmf_jax.io.atomic import atomic_path
     from nrmf_jax.io.body_file import load_body

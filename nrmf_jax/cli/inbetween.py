@@ -66,7 +66,7 @@ def main(
     import numpy as np
 
     from nrmf_jax.body import editing
-    from nrmf_jax.fitting.inbetween import inbetween
+    from nrmf_jax.fitting.synthesis.inbetween import inbetween
     from nrmf_jax.io.prior_file import load_prior
     from nrmf_jax.io.takes import check_writable, write_take
 

@@ -47,7 +47,7 @@ def main(
 
     import jax
 
-    from nrmf_jax.fitting.generation import TEMPERATURE, sample_motion
+    from nrmf_jax.fitting.synthesis.generation import TEMPERATURE, sample_motion
     from nrmf_jax.io.amass import write_result
     from nrmf_jax.io.prior_file import load_prior
     from nrmf_jax.io.takes import write_take

@@ -11,11 +11,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from nrmf_jax.body import contacts, human
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.fit import STEPS, Evidence, Fit, fit, fit_together
-from nrmf_jax.fitting.observation import Observation, Posed, geman_mcclure
-from nrmf_jax.fitting.problem import Weights
-from nrmf_jax.fitting.rates import Timeline
-from nrmf_jax.fitting.start import anchor_joints
+from nrmf_jax.fitting.core.fit import STEPS, Evidence, Fit, fit, fit_together
+from nrmf_jax.fitting.core.observation import Observation, Posed, geman_mcclure
+from nrmf_jax.fitting.core.problem import Weights
+from nrmf_jax.fitting.core.rates import Timeline
+from nrmf_jax.fitting.core.start import anchor_joints
 from nrmf_jax.prior.initialiser import MIN_NOISE
 from nrmf_jax.prior.model import Prior
 

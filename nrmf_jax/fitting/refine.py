@@ -8,11 +8,11 @@ import numpy as np
 from nrmf_jax import geometry
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.fit import Fit, fit
-from nrmf_jax.fitting.observation import Observation
-from nrmf_jax.fitting.problem import Weights
-from nrmf_jax.fitting.rates import Timeline
-from nrmf_jax.fitting.start import anchor_motion
+from nrmf_jax.fitting.core.fit import Fit, fit
+from nrmf_jax.fitting.core.observation import Observation
+from nrmf_jax.fitting.core.problem import Weights
+from nrmf_jax.fitting.core.rates import Timeline
+from nrmf_jax.fitting.core.start import anchor_motion
 from nrmf_jax.prior.model import Prior
 
 _LEVER = 0.2  # metres of slack that a radian is worth

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nrmf_jax import geometry
-from nrmf_jax.fitting.observation import Observation, Posed, geman_mcclure
+from nrmf_jax.fitting.core.observation import Observation, Posed, geman_mcclure
 
 
 @jax.tree_util.register_dataclass

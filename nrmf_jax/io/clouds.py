@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from nrmf_jax.body import axes
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.depth import depth_to_points
+from nrmf_jax.fitting.surface.depth import depth_to_points
 from nrmf_jax.io import npz
 from nrmf_jax.io.joints_file import read_array
 from nrmf_jax.io.ply import read_ply

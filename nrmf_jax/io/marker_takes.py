@@ -10,8 +10,8 @@ from jaxtyping import Float
 from nrmf_jax.body import axes, human
 from nrmf_jax.body.marker_sets import Sites, marker_sites, recognise
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.markers import FEWEST, choose_markers
-from nrmf_jax.fitting.rough_joints import measure, rough_joints
+from nrmf_jax.fitting.surface.markers import FEWEST, choose_markers
+from nrmf_jax.fitting.surface.rough_joints import measure, rough_joints
 from nrmf_jax.io.mapping import read_mapping
 from nrmf_jax.io.marker_files import read_markers
 from nrmf_jax.io.smpl_take import up_rotation

@@ -9,11 +9,11 @@ import numpy as np
 from nrmf_jax.body.keypoints import choose_layout, from_layout
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.camera import Camera, guess_camera, guess_size
 from nrmf_jax.fitting.joints import Floor
-from nrmf_jax.fitting.keypoints import check_options
-from nrmf_jax.fitting.tracking import follow
-from nrmf_jax.fitting.video import VideoFit, fit_video
+from nrmf_jax.fitting.video.camera import Camera, guess_camera, guess_size
+from nrmf_jax.fitting.video.fit import VideoFit, fit_video
+from nrmf_jax.fitting.video.keypoints import check_options
+from nrmf_jax.fitting.video.tracking import follow
 from nrmf_jax.io.calibration import read_cameras
 from nrmf_jax.io.detections import Detections, from_array, read_detections
 from nrmf_jax.io.lifter_file import load_lifter

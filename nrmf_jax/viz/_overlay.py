@@ -10,7 +10,7 @@ from nrmf_jax.body import human, keypoints
 from nrmf_jax.viz._pictures import _FAINT, _check, _line, _write
 
 if TYPE_CHECKING:
-    from nrmf_jax.fitting.video import VideoFit
+    from nrmf_jax.fitting.video.fit import VideoFit
 
 _LEFT, _RIGHT, _MIDDLE = (36, 112, 210), (226, 110, 30), (110, 118, 134)
 _NAMES = human.NAMES + keypoints.NAMES

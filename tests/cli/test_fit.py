@@ -12,8 +12,8 @@ from synthetic import joints_of, walk
 from nrmf_jax import fit_keypoints, metrics
 from nrmf_jax.cli import main
 from nrmf_jax.fitting import joints as joints_module
-from nrmf_jax.fitting.fit import Fit
-from nrmf_jax.fitting.keypoints import LIMB_JOINTS
+from nrmf_jax.fitting.core.fit import Fit
+from nrmf_jax.fitting.video.keypoints import LIMB_JOINTS
 
 WALK = walk(60)
 TRUTH = joints_of(WALK)

@@ -9,11 +9,11 @@ from nrmf_jax import InputError, Motion, Skeleton, clean_motion
 from nrmf_jax.body import human
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.rig import joint_positions
-from nrmf_jax.fitting import jitter
-from nrmf_jax.fitting.impossible import find_impossible
-from nrmf_jax.fitting.observation import Posed
+from nrmf_jax.fitting.cleaning import jitter
+from nrmf_jax.fitting.cleaning.impossible import find_impossible
+from nrmf_jax.fitting.cleaning.steady import steady
+from nrmf_jax.fitting.core.observation import Posed
 from nrmf_jax.fitting.rotations import Rotations
-from nrmf_jax.fitting.steady import steady
 from nrmf_jax.prior.fields import FieldConfig
 from nrmf_jax.prior.model import PriorConfig, init_prior
 

@@ -11,7 +11,7 @@ from nrmf_jax import InputError, Motion, metrics
 from nrmf_jax.body import editing
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.cli import main
-from nrmf_jax.fitting.keyframes import bridge
+from nrmf_jax.fitting.synthesis.keyframes import bridge
 from nrmf_jax.prior.dynamics import Frames, displace, displacements
 from nrmf_jax.prior.fields import FieldConfig
 from nrmf_jax.prior.model import PriorConfig, init_prior

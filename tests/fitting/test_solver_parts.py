@@ -10,13 +10,13 @@ from synthetic import CHAIN, joints_of, quaternions, walk
 from nrmf_jax import geometry
 from nrmf_jax.body import human
 from nrmf_jax.body.kinematics import forward_kinematics
-from nrmf_jax.fitting import windows
-from nrmf_jax.fitting.curvature import assemble
-from nrmf_jax.fitting.energy import Stiffness
-from nrmf_jax.fitting.noise import DEFAULT_NOISE, estimate_noise
-from nrmf_jax.fitting.observation import Observation, Posed
-from nrmf_jax.fitting.problem import Shared
-from nrmf_jax.fitting.rates import Timeline
+from nrmf_jax.fitting.core import windows
+from nrmf_jax.fitting.core.curvature import assemble
+from nrmf_jax.fitting.core.energy import Stiffness
+from nrmf_jax.fitting.core.noise import DEFAULT_NOISE, estimate_noise
+from nrmf_jax.fitting.core.observation import Observation, Posed
+from nrmf_jax.fitting.core.problem import Shared
+from nrmf_jax.fitting.core.rates import Timeline
 
 RNG = np.random.default_rng(0)
 

@@ -11,10 +11,10 @@ from nrmf_jax.body import human
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.marker_sets import VICON, marker_sites
 from nrmf_jax.body.posing import world_frames
-from nrmf_jax.fitting.inverse_kinematics import solve_pose
-from nrmf_jax.fitting.markers import fit_markers
-from nrmf_jax.fitting.points import fit_points
-from nrmf_jax.fitting.rough_joints import rough_joints
+from nrmf_jax.fitting.surface.inverse_kinematics import solve_pose
+from nrmf_jax.fitting.surface.markers import fit_markers
+from nrmf_jax.fitting.surface.points import fit_points
+from nrmf_jax.fitting.surface.rough_joints import rough_joints
 
 LIMBS = human.indices("hip", "knee", "ankle", "shoulder", "elbow", "wrist")
 

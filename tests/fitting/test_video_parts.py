@@ -8,10 +8,10 @@ from synthetic import joints_of, walk
 
 from nrmf_jax import InputError, metrics
 from nrmf_jax.body import keypoints
-from nrmf_jax.fitting import tracking, video_start
-from nrmf_jax.fitting.camera import Camera, guess_size
-from nrmf_jax.fitting.keypoints import LIMB_JOINTS
-from nrmf_jax.fitting.views import Views, triangulate
+from nrmf_jax.fitting.video import start, tracking
+from nrmf_jax.fitting.video.camera import Camera, guess_size
+from nrmf_jax.fitting.video.keypoints import LIMB_JOINTS
+from nrmf_jax.fitting.video.views import Views, triangulate
 from nrmf_jax.io.lifter_file import load_lifter
 
 WALK = walk(60)
@@ -56,8 +56,8 @@ def test_rays_of_fixed_moving_and_distorted_cameras_meet_at_the_points():
     cameras = [moving, dataclasses.replace(CAMERAS[1], distortion=[-0.3, 0.1, 0.01, 0])]
     views = Views.through(cameras, np.stack([detect(POINTS, camera) for camera in cameras]))
     np.testing.assert_allclose(triangulate(views), POINTS, atol=1e-5)
-    assert video_start.standing_axis(views) == "y"
-    assert video_start.standing_axis(views.in_world(video_start.levelling(np.array([0.0, 0, -1])))) == "z"
+    assert start.standing_axis(views) == "y"
+    assert start.standing_axis(views.in_world(start.levelling(np.array([0.0, 0, -1])))) == "z"
 
 
 @pytest.mark.parametrize("layout", keypoints.LAYOUTS)
@@ -117,8 +117,8 @@ def test_swapped_legs_are_put_right_and_crossing_legs_are_left_alone():
 @pytest.mark.parametrize("camera", CAMERAS)
 def test_the_lifter_finds_facing_depth_and_gravity(camera):
     views = Views.through([camera], detect(POINTS, camera, noise=2)[None])
-    lifted = video_start.lift_views(load_lifter(), views, fps=30)
-    joints = video_start.rough_body(views, lifted, size=0.97).joints[:, LIMB_JOINTS]
+    lifted = start.lift_views(load_lifter(), views, fps=30)
+    joints = start.rough_body(views, lifted, size=0.97).joints[:, LIMB_JOINTS]
     truth = joints_of(WALK)[:, LIMB_JOINTS]
     assert metrics.mpjpe(joints - joints.mean(1, keepdims=True), truth - truth.mean(1, keepdims=True)) < 0.06
     assert metrics.mpjpe(joints, truth) < 0.4
@@ -127,7 +127,7 @@ def test_the_lifter_finds_facing_depth_and_gravity(camera):
 
 def test_several_cameras_measure_a_child():
     views = Views.through(CAMERAS, np.stack([detect(0.6 * POINTS, camera, noise=1) for camera in CAMERAS]))
-    rough = video_start.rough_body(views, video_start.lift_views(load_lifter(), views, fps=30), size=1.0)
+    rough = start.rough_body(views, start.lift_views(load_lifter(), views, fps=30), size=1.0)
     assert metrics.mpjpe(rough.joints[:, LIMB_JOINTS], 0.6 * joints_of(WALK)[:, LIMB_JOINTS]) < 0.02
 
 
@@ -135,5 +135,5 @@ def test_planted_feet_reveal_a_slope():
     tilt, joints = Rotation.from_rotvec([0.06, 0, 0]), joints_of(walk(200))
     touching = np.zeros((200, 8))
     touching[:, 4:6] = joints[:, 10:12, 1] < 0.04
-    found = video_start.level_by_feet(joints @ tilt.as_matrix().T, touching, fps=30)
+    found = start.level_by_feet(joints @ tilt.as_matrix().T, touching, fps=30)
     np.testing.assert_allclose(found, tilt.apply([0, 1, 0]), atol=0.01)

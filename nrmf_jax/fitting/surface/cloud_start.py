@@ -14,7 +14,7 @@ from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.posing import to_matrices, world_frames
 from nrmf_jax.body.skeleton import ancestry
-from nrmf_jax.fitting.skin import Skin
+from nrmf_jax.fitting.surface.skin import Skin
 
 _HEADINGS, _OPTIONS, _POINTS = 12, 128, 240
 _POSTURES = ((0.0, True), (0.45, True), (0.95, True), (0.1, False))  # forward lean; whether the legs are in view

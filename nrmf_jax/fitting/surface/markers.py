@@ -15,12 +15,13 @@ from nrmf_jax.body.marker_sets import Sites, marker_sites, recognise
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.posing import world_frames
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting import surface, windows
+from nrmf_jax.fitting.core import windows
+from nrmf_jax.fitting.core.observation import Observation, Posed, geman_mcclure
+from nrmf_jax.fitting.core.problem import Anchor, Weights
+from nrmf_jax.fitting.core.rates import Timeline
 from nrmf_jax.fitting.joints import Floor
-from nrmf_jax.fitting.observation import Observation, Posed, geman_mcclure
-from nrmf_jax.fitting.problem import Anchor, Weights
-from nrmf_jax.fitting.rates import Timeline
-from nrmf_jax.fitting.rough_joints import measure, rough_joints
+from nrmf_jax.fitting.surface import common
+from nrmf_jax.fitting.surface.rough_joints import measure, rough_joints
 from nrmf_jax.prior.model import Prior
 
 WEIGHTS = Weights(
@@ -149,7 +150,7 @@ def fit_markers(
     Raises:
       InputError: A shape or option is wrong, or too few known markers were seen.
     """
-    surface.check_options(prior, fps, noise, floor)
+    common.check_options(prior, fps, noise, floor)
     given = np.asarray(markers, float)
     if given.ndim != 3 or given.shape[1:] != (len(labels), 3):
         raise InputError(f"the markers have shape {given.shape}; give (frames, {len(labels)}, 3), one for each label")
@@ -191,8 +192,8 @@ def _fit(
     """Fit at the working rate, where `counts` is how many of the clip's frames went into each point."""
     joints, error = rough_joints(sites, np.where(counts[..., None] > 0, points, np.nan))
     seen = error < max(_HIDDEN, 1.2 * error.min())
-    height = surface.find_floor(floor, origin, joints, seen)
-    anchor: Any = surface.guess(prior, joints, seen * np.minimum(_ROUGH / error, 1) ** 2, noise=0.02, floor=height)
+    height = common.find_floor(floor, origin, joints, seen)
+    anchor: Any = common.guess(prior, joints, seen * np.minimum(_ROUGH / error, 1) ** 2, noise=0.02, floor=height)
 
     bones = np.asarray(anchor.offsets[0])
     bones = bones + bones[human.MIRROR] * np.asarray([-1, 1, 1], np.float32)
@@ -205,7 +206,7 @@ def _fit(
     def run(markers: Markers, anchor: Anchor, weights: Weights, patience: float, fixed: bool) -> tuple:
         stages = weights._replace(leniency=patience * weights.leniency), weights
         options = {"fps": timeline.working_fps, "floor": height, "steps": _STEPS, "fixed_body": fixed}
-        return surface.refine(prior, markers, anchor, stages, **options)
+        return common.refine(prior, markers, anchor, stages, **options)
 
     # A long clip's body is measured once, on frames from all over it.
     if long := frames > most:
@@ -218,6 +219,6 @@ def _fit(
         anchor = anchor._replace(offsets=np.broadcast_to(motion.skeleton.offsets, anchor.offsets.shape))
     motion, converged, (shifts,) = run(markers, anchor, weights, 5.0, long)
     if not (long and converged and seen.all()):
-        anchor = surface.guess_again(prior, motion, seen, noise=noise, floor=height)
+        anchor = common.guess_again(prior, motion, seen, noise=noise, floor=height)
         motion, converged, (shifts,) = run(dataclasses.replace(markers, shifts=shifts), anchor, weights, 2.0, long)
     return motion, bool(converged), shifts

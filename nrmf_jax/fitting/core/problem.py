@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jaxlie import SO3
 from jaxtyping import Array, Bool, Float
 
-from nrmf_jax.fitting.observation import Observation
+from nrmf_jax.fitting.core.observation import Observation
 
 Scalar = float | Float[Array, "*stages"]
 

@@ -19,10 +19,10 @@ from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.rig import joint_positions
 from nrmf_jax.body.skeleton import ancestry
-from nrmf_jax.fitting.problem import Anchor, Problem, Shared, Weights
-from nrmf_jax.fitting.rates import Timeline
+from nrmf_jax.fitting.core.problem import Anchor, Problem, Shared, Weights
+from nrmf_jax.fitting.core.rates import Timeline
+from nrmf_jax.fitting.core.solver import solve
 from nrmf_jax.fitting.rotations import Rotations
-from nrmf_jax.fitting.solver import solve
 from nrmf_jax.prior.model import Prior, states
 
 FEET = human.indices("ankle", "foot")

@@ -14,10 +14,10 @@ from nrmf_jax.body.kinematics import forward_kinematics
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.fit import fit
+from nrmf_jax.fitting.core.fit import fit
+from nrmf_jax.fitting.core.problem import Anchor, Weights
+from nrmf_jax.fitting.core.start import anchor_motion
 from nrmf_jax.fitting.joints import Joints
-from nrmf_jax.fitting.problem import Anchor, Weights
-from nrmf_jax.fitting.start import anchor_motion
 from nrmf_jax.prior import rollout
 from nrmf_jax.prior.dynamics import Frames, displace, displacements
 from nrmf_jax.prior.model import Prior, State

@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 
 from nrmf_jax import geometry
 from nrmf_jax.body.skeleton import ancestry
-from nrmf_jax.fitting.energy import Stiffness
-from nrmf_jax.fitting.observation import Observation, Posed
-from nrmf_jax.fitting.problem import Shared
+from nrmf_jax.fitting.core.energy import Stiffness
+from nrmf_jax.fitting.core.observation import Observation, Posed
+from nrmf_jax.fitting.core.problem import Shared
 from nrmf_jax.optim import Curvature
 
 _STENCILS = ((1,), (-1, 1), (1, -2, 1))

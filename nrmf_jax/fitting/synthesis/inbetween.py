@@ -13,12 +13,12 @@ from nrmf_jax.body import contacts, human
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.skeleton import ancestry
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting import keyframes
-from nrmf_jax.fitting.fit import fit
+from nrmf_jax.fitting.core.fit import fit
+from nrmf_jax.fitting.core.problem import Anchor, Weights
+from nrmf_jax.fitting.core.rates import Timeline
+from nrmf_jax.fitting.core.start import anchor_joints, anchor_motion
 from nrmf_jax.fitting.joints import FPS_RANGE, Floor, Joints
-from nrmf_jax.fitting.problem import Anchor, Weights
-from nrmf_jax.fitting.rates import Timeline
-from nrmf_jax.fitting.start import anchor_joints, anchor_motion
+from nrmf_jax.fitting.synthesis import keyframes
 from nrmf_jax.prior.initialiser import MIN_NOISE
 from nrmf_jax.prior.model import Prior
 

@@ -12,12 +12,12 @@ from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.rig import joint_positions
 from nrmf_jax.body.skeleton import ancestry
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting import corrections
-from nrmf_jax.fitting.impossible import ALONG_TIME, find_impossible
+from nrmf_jax.fitting.cleaning import corrections
+from nrmf_jax.fitting.cleaning.impossible import ALONG_TIME, find_impossible
+from nrmf_jax.fitting.cleaning.steady import starts_with_rest_pose, steady
+from nrmf_jax.fitting.core.rates import Timeline
+from nrmf_jax.fitting.core.start import anchor_joints
 from nrmf_jax.fitting.joints import FPS_RANGE
-from nrmf_jax.fitting.rates import Timeline
-from nrmf_jax.fitting.start import anchor_joints
-from nrmf_jax.fitting.steady import starts_with_rest_pose, steady
 from nrmf_jax.prior.model import Prior
 
 MAX_STRENGTH = 10.0

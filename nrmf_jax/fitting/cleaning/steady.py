@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
-from nrmf_jax.fitting import jitter
+from nrmf_jax.fitting.cleaning import jitter
 
 _LEAST_POP, _LEAST_JUMP = np.radians(12), 0.06  # radians and metres
 _SHAKY = np.radians(1.5)  # no real motion is this rough at 30 fps in most of its joints

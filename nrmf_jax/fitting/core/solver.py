@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float
 
 from nrmf_jax import geometry, optim
 from nrmf_jax.body.kinematics import forward_kinematics
-from nrmf_jax.fitting.curvature import assemble
-from nrmf_jax.fitting.energy import Beliefs, prior_energy, read_beliefs
-from nrmf_jax.fitting.observation import Observation, Posed
-from nrmf_jax.fitting.problem import Path, Problem, Shared, Weights
+from nrmf_jax.fitting.core.curvature import assemble
+from nrmf_jax.fitting.core.energy import Beliefs, prior_energy, read_beliefs
+from nrmf_jax.fitting.core.observation import Observation, Posed
+from nrmf_jax.fitting.core.problem import Path, Problem, Shared, Weights
 from nrmf_jax.prior.integration import integrate
 from nrmf_jax.prior.model import Prior, states
 

@@ -12,7 +12,7 @@ from nrmf_jax.body import human
 from nrmf_jax.body.model import BodyModel
 from nrmf_jax.body.skins import vertex_normals
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.observation import Posed
+from nrmf_jax.fitting.core.observation import Posed
 
 SAMPLES, BETAS = 768, 10
 

@@ -12,11 +12,11 @@ from nrmf_jax.body import contacts, human
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.posing import world_frames
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.fit import Fit, fit
+from nrmf_jax.fitting.core.fit import Fit, fit
+from nrmf_jax.fitting.core.observation import Observation
+from nrmf_jax.fitting.core.problem import Anchor, Weights
+from nrmf_jax.fitting.core.start import anchor_joints
 from nrmf_jax.fitting.joints import FPS_RANGE, Floor
-from nrmf_jax.fitting.observation import Observation
-from nrmf_jax.fitting.problem import Anchor, Weights
-from nrmf_jax.fitting.start import anchor_joints
 from nrmf_jax.prior.model import Prior
 
 _LOOSE = 0.05  # metres: enough to place the body where it was, and little beside an observation

@@ -10,8 +10,8 @@ from nrmf_jax.body import contacts, human, keypoints
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.axes import UP_AXES
 from nrmf_jax.body.posing import to_matrices
-from nrmf_jax.fitting.keypoints import LIMB_JOINTS
-from nrmf_jax.fitting.views import Views, measure_size, place, sharpen
+from nrmf_jax.fitting.video.keypoints import LIMB_JOINTS
+from nrmf_jax.fitting.video.views import Views, measure_size, place, sharpen
 from nrmf_jax.prior.lifter import JOINTS, Lifted, Lifter, lift
 
 UP = np.array([0.0, 1, 0])

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from nrmf_jax.body import keypoints
 from nrmf_jax.body.quaternions import unit
-from nrmf_jax.fitting.camera import Camera
+from nrmf_jax.fitting.video.camera import Camera
 
 _DOUBTFUL = 0.15  # of a detector's usual confidence
 _RAY, _BEND = 0.02, 0.006  # metres: how far a ray misses its keypoint, and the trunk's change of step per frame

@@ -10,9 +10,9 @@ from nrmf_jax import geometry
 from nrmf_jax.body import contacts, human
 from nrmf_jax.body.kinematics import forward_kinematics
 from nrmf_jax.body.skeleton import ancestry
-from nrmf_jax.fitting import windows
-from nrmf_jax.fitting.noise import estimate_noise
-from nrmf_jax.fitting.problem import Anchor
+from nrmf_jax.fitting.core import windows
+from nrmf_jax.fitting.core.noise import estimate_noise
+from nrmf_jax.fitting.core.problem import Anchor
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.prior.prefilter import smooth
 

@@ -12,8 +12,8 @@ from scipy.optimize import linear_sum_assignment
 
 from nrmf_jax.body import keypoints
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.camera import Camera
-from nrmf_jax.fitting.views import Views, triangulate
+from nrmf_jax.fitting.video.camera import Camera
+from nrmf_jax.fitting.video.views import Views, triangulate
 
 Track = Float[np.ndarray, "frames 25 3"]
 _PATIENCE = 0.5  # seconds for which a track waits for its person

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 
 from nrmf_jax import geometry
 from nrmf_jax.body import contacts, human
-from nrmf_jax.fitting.observation import Posed
-from nrmf_jax.fitting.problem import Problem, Weights
+from nrmf_jax.fitting.core.observation import Posed
+from nrmf_jax.fitting.core.problem import Problem, Weights
 from nrmf_jax.prior.model import Prior, State, states
 
 

@@ -15,11 +15,11 @@ from nrmf_jax.body.kinematics import forward_kinematics
 from nrmf_jax.body.marker_sets import Sites, joint_sites, marker_sites, recognise
 from nrmf_jax.body.skeleton import Skeleton, ancestry
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.markers import place
-from nrmf_jax.fitting.observation import Observation, Posed
-from nrmf_jax.fitting.problem import Problem, Shared, Weights
-from nrmf_jax.fitting.solver import pose, solve
-from nrmf_jax.fitting.start import anchor_motion
+from nrmf_jax.fitting.core.observation import Observation, Posed
+from nrmf_jax.fitting.core.problem import Problem, Shared, Weights
+from nrmf_jax.fitting.core.solver import pose, solve
+from nrmf_jax.fitting.core.start import anchor_motion
+from nrmf_jax.fitting.surface.markers import place
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.prior.projection import project_pose
 

@@ -13,10 +13,10 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from nrmf_jax.body.motion import Motion
-from nrmf_jax.fitting import windows
-from nrmf_jax.fitting.observation import Observation
-from nrmf_jax.fitting.problem import Anchor, Problem, Shared, Weights
-from nrmf_jax.fitting.solver import Solution, solve
+from nrmf_jax.fitting.core import windows
+from nrmf_jax.fitting.core.observation import Observation
+from nrmf_jax.fitting.core.problem import Anchor, Problem, Shared, Weights
+from nrmf_jax.fitting.core.solver import Solution, solve
 from nrmf_jax.prior.model import Prior
 
 STEPS = 4

@@ -12,13 +12,13 @@ from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.posing import world_frames
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.fit import Fit, fit
+from nrmf_jax.fitting.core.fit import Fit, fit
+from nrmf_jax.fitting.core.problem import Weights
+from nrmf_jax.fitting.core.rates import Timeline
+from nrmf_jax.fitting.core.start import anchor_joints
 from nrmf_jax.fitting.joints import Floor
-from nrmf_jax.fitting.keypoints import check_options, floor_under
-from nrmf_jax.fitting.problem import Weights
-from nrmf_jax.fitting.rates import Timeline
 from nrmf_jax.fitting.rotations import Rotations
-from nrmf_jax.fitting.start import anchor_joints
+from nrmf_jax.fitting.video.keypoints import check_options, floor_under
 from nrmf_jax.prior.model import Prior
 
 

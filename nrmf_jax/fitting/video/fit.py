@@ -15,19 +15,19 @@ from nrmf_jax.body.axes import to_y_up
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.posing import to_matrices, world_frames
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting import video_start as start
-from nrmf_jax.fitting.camera import Camera
-from nrmf_jax.fitting.estimates import gather_rotations
-from nrmf_jax.fitting.fit import Fit, fit
+from nrmf_jax.fitting.core.fit import Fit, fit
+from nrmf_jax.fitting.core.observation import Observation
+from nrmf_jax.fitting.core.problem import Anchor, Weights
+from nrmf_jax.fitting.core.rates import Timeline
+from nrmf_jax.fitting.core.start import anchor_joints
 from nrmf_jax.fitting.joints import Floor
-from nrmf_jax.fitting.keypoints import TRUNK, Keypoints2D, Shape, check_options, floor_under
-from nrmf_jax.fitting.observation import Observation
-from nrmf_jax.fitting.problem import Anchor, Weights
-from nrmf_jax.fitting.rates import Timeline
 from nrmf_jax.fitting.rotations import Rotations
-from nrmf_jax.fitting.start import anchor_joints
-from nrmf_jax.fitting.tracking import agree, untangle
-from nrmf_jax.fitting.views import Views
+from nrmf_jax.fitting.video import start
+from nrmf_jax.fitting.video.camera import Camera
+from nrmf_jax.fitting.video.estimates import gather_rotations
+from nrmf_jax.fitting.video.keypoints import TRUNK, Keypoints2D, Shape, check_options, floor_under
+from nrmf_jax.fitting.video.tracking import agree, untangle
+from nrmf_jax.fitting.video.views import Views
 from nrmf_jax.prior.lifter import Lifted, Lifter
 from nrmf_jax.prior.model import Prior
 

@@ -11,13 +11,13 @@ from jaxtyping import Array, Float
 from nrmf_jax import geometry
 from nrmf_jax.body import human, keypoints
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.fit import Fit, fit
+from nrmf_jax.fitting.core.fit import Fit, fit
+from nrmf_jax.fitting.core.observation import Observation, Posed, geman_mcclure
+from nrmf_jax.fitting.core.problem import Weights
+from nrmf_jax.fitting.core.rates import Timeline
+from nrmf_jax.fitting.core.start import anchor_joints
 from nrmf_jax.fitting.joints import FPS_RANGE, Floor
-from nrmf_jax.fitting.observation import Observation, Posed, geman_mcclure
-from nrmf_jax.fitting.problem import Weights
-from nrmf_jax.fitting.rates import Timeline
-from nrmf_jax.fitting.start import anchor_joints
-from nrmf_jax.fitting.tracking import untangle
+from nrmf_jax.fitting.video.tracking import untangle
 from nrmf_jax.prior.model import Prior
 
 TRUNK = human.indices("hip", "shoulder")

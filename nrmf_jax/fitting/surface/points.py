@@ -14,13 +14,14 @@ from nrmf_jax.body.kinematics import forward_kinematics
 from nrmf_jax.body.model import BodyModel
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting import surface, windows
-from nrmf_jax.fitting.cloud_start import search_joints
+from nrmf_jax.fitting.core import windows
+from nrmf_jax.fitting.core.observation import Observation, Posed
+from nrmf_jax.fitting.core.problem import Weights
+from nrmf_jax.fitting.core.rates import Timeline
 from nrmf_jax.fitting.joints import Floor
-from nrmf_jax.fitting.observation import Observation, Posed
-from nrmf_jax.fitting.problem import Weights
-from nrmf_jax.fitting.rates import Timeline
-from nrmf_jax.fitting.skin import BETAS, Skin, sample_skin, transforms
+from nrmf_jax.fitting.surface import common
+from nrmf_jax.fitting.surface.cloud_start import search_joints
+from nrmf_jax.fitting.surface.skin import BETAS, Skin, sample_skin, transforms
 from nrmf_jax.prior.model import Prior
 
 WEIGHTS = Weights(
@@ -162,7 +163,7 @@ def fit_points(
     Raises:
       InputError: A shape or option is wrong, or no frame has enough points.
     """
-    surface.check_options(prior, fps, noise, floor)
+    common.check_options(prior, fps, noise, floor)
     frames = list(clouds)  # type: ignore[arg-type]
     timeline = Timeline.plan(max(len(frames), 1), fps, prior.config.fps)
     points, present = _draw(frames, timeline)
@@ -183,8 +184,8 @@ def fit_points(
     seen = np.isfinite(rough).all(-1)
     if not seen.any():
         raise InputError("every joint to start from is missing; give at least one, or none")
-    height = np.nan if isinstance(floor, str) else surface.find_floor(floor, origin, rough, seen)
-    anchor: Any = surface.guess(prior, rough, 1.0 * seen, noise=0.06, floor=height)
+    height = np.nan if isinstance(floor, str) else common.find_floor(floor, origin, rough, seen)
+    anchor: Any = common.guess(prior, rough, 1.0 * seen, noise=0.06, floor=height)
     anchor = anchor._replace(joint_spread=np.full_like(anchor.joint_spread, np.inf))
 
     eye = np.asarray(np.full(3, np.nan) if eye is None else eye, np.float32)
@@ -198,15 +199,15 @@ def fit_points(
         stage = weights._replace(data=trust * weights.data, offsets=firmness * weights.offsets)
         stages = stage._replace(leniency=1.5 * stage.leniency), stage
         options = {"fps": timeline.working_fps, "floor": height, "steps": _STEPS}
-        motion, converged, (betas,) = surface.refine(prior, cloud, anchor, stages, **options)
+        motion, converged, (betas,) = common.refine(prior, cloud, anchor, stages, **options)
         cloud = dataclasses.replace(cloud, betas=betas)
         distances, seen, fitted = _inspect(cloud, motion)
         # Matching anew makes the energy rough, so a fit has also converged once a whole round hardly moves it.
         converged = converged or np.linalg.norm(fitted - anchor.joints, axis=-1)[seen].mean() < _SETTLED
         scatter = _MAD * float(np.median(distances[present]))
-        height = surface.find_floor(floor, origin, fitted, seen)
+        height = common.find_floor(floor, origin, fitted, seen)
         if least != _ROUNDS[-1][0]:
-            anchor = surface.guess_again(
+            anchor = common.guess_again(
                 prior, motion, seen, noise=least / 2, floor=height, afresh=least == _ROUNDS[0][0]
             )
 

@@ -1,0 +1,1 @@
+"""Cleaning takes that already have rotations."""

@@ -1,0 +1,1 @@
+"""The solver and what every kind of fit shares."""

@@ -1,0 +1,1 @@
+"""Fitting to markers and point clouds on the body's surface."""

@@ -1,0 +1,1 @@
+"""Making motion where none was observed."""

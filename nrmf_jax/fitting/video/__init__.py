@@ -1,0 +1,1 @@
+"""Fitting to a detector's keypoints and a regressor's estimates."""
