@@ -21,6 +21,12 @@ def seconds(function: Callable[[], Any], *, budget: float = 1.0, warm: bool = Tr
     return float(np.median(times))
 
 
+def race(*functions: Callable[[], Any], rounds: int = 9, budget: float = 0.2) -> list[float]:
+    """The median `seconds` of each. They take turns, so that a busy neighbour slows them alike."""
+    times = [[seconds(function, budget=budget, warm=not turn) for function in functions] for turn in range(rounds)]
+    return np.median(times, 0).tolist()
+
+
 def compile_cost(function: Callable, *arguments: Any) -> str:
     """The time to trace and compile, and XLA's working memory."""
     start = time.perf_counter()

@@ -1,6 +1,7 @@
 """The network in the checkpoints of NRDF and Pose-NDF."""
 
 import dataclasses
+import functools
 import itertools
 
 import jax
@@ -19,7 +20,18 @@ class Activation:
     leak: float = 0.0
 
     def __call__(self, x: Array) -> Array:
-        return jax.nn.leaky_relu(x, self.leak) if self.beta is None else jax.nn.softplus(self.beta * x) / self.beta
+        return jax.nn.leaky_relu(x, self.leak) if self.beta is None else softplus(self.beta * x) / self.beta
+
+
+@jax.custom_jvp
+def softplus(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`jax.nn.softplus` to single precision, without `log1p`, which on a CPU takes a third as long as the matmuls."""
+    small = jnp.exp(-jnp.abs(x))
+    t = small / (2 + small)  # log(1 + small) is 2 artanh(t), and t is at most 1/3
+    return jnp.maximum(x, 0) + 2 * t * functools.reduce(lambda tail, n: 1 / n + t * t * tail, range(13, 0, -2), 0 * t)
+
+
+softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

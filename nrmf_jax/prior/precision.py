@@ -1,48 +1,75 @@
 """Dense layers in bfloat16 with float32 sums."""
 
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jaxtyping import Array, Float
+from jaxtyping import Array, BFloat16, Float
 
 Tree = TypeVar("Tree")
+
+
+class _Kernel(NamedTuple):
+    """A matrix with the roundings that its products use, so that a loop does not round it at every step."""
+
+    exact: Float[Array, "k n"]  # only receives the gradient
+    rounded: BFloat16[Array, "k n"]
+    flipped: BFloat16[Array, "n k"]
+
+
+class _Linear(NamedTuple):
+    kernel: _Kernel
+    bias: Float[Array, " n"] | None
+
+    def __call__(self, x: Float[Array, "*batch k"]) -> Float[Array, "*batch n"]:
+        rows, exact = x.reshape(-1, x.shape[-1]), self.kernel.exact
+        # Small products have nothing to gain, and XLA's CPU backend may lack the kernel.
+        y = rows @ exact if min(len(rows), *exact.shape) < 64 else _product(rows, self.kernel)
+        return (y if self.bias is None else y + self.bias[None]).reshape(*x.shape[:-1], exact.shape[-1])
 
 
 def in_bfloat16(tree: Tree) -> Tree:
     """The same networks, their matmuls rounded to bfloat16. They then have reverse-mode derivatives only."""
 
     def convert(node: Any) -> Any:
-        if isinstance(node, nnx.Module):
-            node = nnx.clone(node)
-            node.set_attributes(dot_general=_dot_general, raise_if_not_found=False)
+        if isinstance(node, nnx.Linear):
+            return _Linear(_round(node.kernel[...]), None if node.bias is None else node.bias[...])
         return node
 
-    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, nnx.Module))
+    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, nnx.Linear))
 
 
-def _dot_general(x: Array, kernel: Array, *_: Any, **__: Any) -> Array:
-    if min(x.size // x.shape[-1], *kernel.shape) < 64:  # nothing to gain, and XLA's CPU backend may lack the kernel
-        return x @ kernel
-    return matmul(x.reshape(-1, x.shape[-1]), kernel).reshape(*x.shape[:-1], kernel.shape[-1])
-
-
-@jax.custom_vjp
 def matmul(a: Float[Array, "m k"], b: Float[Array, "k n"]) -> Float[Array, "m n"]:
     """`a @ b` in bfloat16, in the backward pass too."""
-    return jnp.matmul(a.astype(jnp.bfloat16), b.astype(jnp.bfloat16), preferred_element_type=jnp.float32)
+    return _product(a, _round(b))
 
 
 def transpose(matrix: Float[Array, "m n"]) -> Float[Array, "n m"]:
     """A transpose that XLA cannot fold into the next product, which on a CPU would then run in float32."""
-    half = len(matrix) // 2
-    return jnp.concatenate([matrix[:half].T, matrix[half:].T], 1)
+
+    def in_halves(matrix: Array) -> Array:
+        half = len(matrix) // 2
+        return jnp.concatenate([matrix[:half].T, matrix[half:].T], 1)
+
+    return jax.lax.platform_dependent(matrix, cpu=in_halves, default=jnp.transpose)
 
 
-def _backward(operands: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
-    a, b = (transpose(operand.astype(jnp.bfloat16)).astype(operand.dtype) for operand in operands)
-    return matmul(cotangent, b), matmul(a, cotangent)
+def _round(matrix: Float[Array, "k n"]) -> _Kernel:
+    rounded = jax.lax.stop_gradient(matrix).astype(jnp.bfloat16)
+    return _Kernel(matrix, rounded, transpose(rounded))
 
 
-matmul.defvjp(lambda a, b: (matmul(a, b), (a, b)), _backward)
+@jax.custom_vjp
+def _product(a: Float[Array, "m k"], b: _Kernel) -> Float[Array, "m n"]:
+    return jnp.matmul(a.astype(jnp.bfloat16), b.rounded, preferred_element_type=jnp.float32)
+
+
+def _backward(operands: tuple[Array, _Kernel], cotangent: Array) -> tuple[Array, Any]:
+    a, b = operands
+    to_kernel = matmul(transpose(a.astype(jnp.bfloat16)).astype(a.dtype), cotangent)
+    to_rows = _product(cotangent, _Kernel(b.exact.T, b.flipped, b.rounded))
+    return to_rows, _Kernel(to_kernel, jnp.zeros_like(b.rounded), jnp.zeros_like(b.flipped))
+
+
+_product.defvjp(lambda a, b: (_product(a, b), (a, b)), _backward)

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose
 
+from nrmf_jax.prior.official import softplus
 from nrmf_jax.prior.precision import matmul
 from nrmf_jax.prior.prefilter import smooth
 
@@ -23,3 +24,10 @@ def test_bfloat16_products_and_their_gradients_are_near_float32():
     )
     for ours, theirs in zip(rough, exact, strict=True):
         assert 0 < np.linalg.norm(ours - theirs) < 0.01 * np.linalg.norm(theirs)
+
+
+def test_softplus_and_its_slope_are_exact_to_single_precision():
+    x = np.float32(np.linspace(-60, 60, 2401))
+    value, slope = jax.vmap(jax.value_and_grad(softplus))(x)
+    assert_allclose(value, np.logaddexp(0, np.float64(x)), rtol=1e-6)
+    assert_allclose(slope, 1 / (1 + np.exp(-np.float64(x))), rtol=1e-6)
