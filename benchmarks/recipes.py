@@ -110,7 +110,8 @@ def main(train: Path, validation: Path, test: Path, priors: list[Path], /) -> No
         print(f"| no projection | {error_cells(known.skeleton, trial.noisy, trial)} | | | | | |")
         for label, prior in models.items():
             step_size, percentile = tune(prior, tuning)
-            pose, _, steps, converged = project(prior, trial.noisy, step_size, percentile)
+            found = project(prior, trial.noisy, step_size, percentile)
+            pose, steps, converged = found.pose, found.steps, found.converged
             print(
                 f"| {label} | {error_cells(known.skeleton, pose, trial)} | {cell(steps, 1)} | {converged.mean():.0%} "
                 f"| {step_size:g} | {percentile}% | {correlation(prior, trial):.3f} |",

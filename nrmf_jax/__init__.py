@@ -1,19 +1,20 @@
 """Learned priors of human pose and motion in JAX.
 
-The public surface is `__all__`, including the names that its three subpackages export. All else may change.
+The public surface is `__all__`, including the names that its subpackages export. All else may change.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from nrmf_jax import geometry, metrics, optim
+    from nrmf_jax import geometry, metrics, optim, viz
+    from nrmf_jax.body.model import BodyModel
     from nrmf_jax.body.motion import Motion
     from nrmf_jax.body.skeleton import Skeleton
     from nrmf_jax.bulk import project_array
     from nrmf_jax.errors import InputError
     from nrmf_jax.fitting.cleaning.clean import clean_motion
-    from nrmf_jax.fitting.core.observation import Observation
+    from nrmf_jax.fitting.core.observation import Observation, Posed
     from nrmf_jax.fitting.joints import Joints, fit_joint_clips, fit_joints
     from nrmf_jax.fitting.refine import refine_motion
     from nrmf_jax.fitting.surface.inverse_kinematics import solve_pose
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from nrmf_jax.fitting.video.camera import Camera
     from nrmf_jax.io.body_file import load_body
     from nrmf_jax.io.prior_file import load_prior, save_prior
-    from nrmf_jax.io.takes import read_take, write_take
+    from nrmf_jax.io.takes import Take, read_take, write_take
     from nrmf_jax.io.video import fit_keypoints
     from nrmf_jax.prior.integration import integrate
     from nrmf_jax.prior.model import Prior, State, states
@@ -32,14 +33,17 @@ if TYPE_CHECKING:
     from nrmf_jax.prior.sampling import interpolate_pose, sample_pose, vary_pose
 
 __all__ = [
+    "BodyModel",
     "Camera",
     "InputError",
     "Joints",
     "Motion",
     "Observation",
+    "Posed",
     "Prior",
     "Skeleton",
     "State",
+    "Take",
     "clean_motion",
     "fit_joint_clips",
     "fit_joints",
@@ -68,11 +72,13 @@ __all__ = [
     "state_distance",
     "states",
     "vary_pose",
+    "viz",
     "write_take",
 ]
 
 # Names are imported on first use, so that the command line can start without JAX.
 _HOMES = {
+    "body.model": ("BodyModel",),
     "body.motion": ("Motion",),
     "body.skeleton": ("Skeleton",),
     "bulk": ("project_array",),
@@ -85,11 +91,11 @@ _HOMES = {
     "fitting.surface.inverse_kinematics": ("solve_pose",),
     "fitting.surface.markers": ("fit_markers",),
     "fitting.surface.points": ("fit_points",),
-    "fitting.core.observation": ("Observation",),
+    "fitting.core.observation": ("Observation", "Posed"),
     "fitting.refine": ("refine_motion",),
     "io.body_file": ("load_body",),
     "io.prior_file": ("load_prior", "save_prior"),
-    "io.takes": ("read_take", "write_take"),
+    "io.takes": ("Take", "read_take", "write_take"),
     "io.video": ("fit_keypoints",),
     "prior.integration": ("integrate",),
     "prior.model": ("Prior", "State", "states"),

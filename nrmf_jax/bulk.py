@@ -24,6 +24,7 @@ def project_array(
     chunk: int = 8192,
     steps: int | None = None,
     tolerance: float | None = None,
+    step_size: float | None = None,
     bfloat16: bool = False,
     progress: bool = False,
 ) -> PoseProjection:
@@ -37,6 +38,7 @@ def project_array(
       chunk: Poses per device at a time.
       steps: As in `project_pose`.
       tolerance: As in `project_pose`.
+      step_size: As in `project_pose`.
       bfloat16: As in `project_pose`.
       progress: Show a progress bar.
     """
@@ -49,16 +51,17 @@ def project_array(
     result: Any = PoseProjection(out, *(np.empty(count, dtype) for dtype in (np.float32, np.int32, bool)))  # type: ignore[arg-type]
     prior = jax.device_put(prior, NamedSharding(mesh, PartitionSpec()))
 
+    options = {"tolerance": tolerance, "step_size": step_size}
     pending: collections.deque = collections.deque()
     starts = range(0, count, size)
     for start in track(starts, "projecting", transient=True) if progress else starts:
         rows = np.asarray(poses[start : start + size], np.float32)
         rows = np.pad(rows, ((0, size - len(rows)), (0, 0), (0, 0)), constant_values=np.nan)
-        pending.append((start, _project(prior, rows, tolerance, mesh=mesh, steps=steps, bfloat16=bfloat16)))
+        pending.append((start, _project(prior, rows, options, mesh=mesh, steps=steps, bfloat16=bfloat16)))
         # The host reads the next chunk while the devices work on this one.
         while len(pending) > (start != starts[-1]):
             first, part = pending.popleft()
-            for whole, values in zip(result, part, strict=True):
+            for whole, values in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
                 whole[first : first + size] = np.asarray(values)[: count - first]
         _release(poses)
         _release(out)
@@ -66,15 +69,13 @@ def project_array(
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "steps", "bfloat16"))
-def _project(
-    prior: Prior, poses: Any, tolerance: float | None, *, mesh: Mesh, steps: int | None, bfloat16: bool
-) -> Any:
-    def local(prior: Prior, poses: Any, tolerance: float | None) -> PoseProjection:
-        return project_pose(prior, poses, steps=steps, tolerance=tolerance, bfloat16=bfloat16)
+def _project(prior: Prior, poses: Any, options: dict, *, mesh: Mesh, steps: int | None, bfloat16: bool) -> Any:
+    def local(prior: Prior, poses: Any, options: dict) -> PoseProjection:
+        return project_pose(prior, poses, steps=steps, **options, bfloat16=bfloat16)
 
     split, whole = PartitionSpec("poses"), PartitionSpec()
     sharded = jax.shard_map(local, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False)
-    return sharded(prior, poses, tolerance)
+    return sharded(prior, poses, options)
 
 
 def _release(array: Any) -> None:

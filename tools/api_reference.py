@@ -1,6 +1,7 @@
 """Write docs/api.md from the docstrings: `python -m tools.api_reference`."""
 
 import ast
+import dataclasses
 import inspect
 import textwrap
 from pathlib import Path
@@ -14,22 +15,37 @@ _HEAD = """# API reference
 
 All of the public surface, generated from the docstrings by `python -m tools.api_reference`. Whatever is not listed may
 change. Shapes are [jaxtyping](https://docs.kidger.site/jaxtyping/) strings; [method.md](method.md) has the conventions.
+Results such as `Fit` are read by attribute, and may gain attributes.
 """
+# The members that are left out, and so are not public.
+_INTERNAL = {
+    "BodyModel": ("stretch", "fits", "rest", "fold"),
+    "Camera": ("in_world", "normalise"),
+    "Joints": ("per_frame", "residuals", "loss"),
+    "Prior": ("statistics", "fields", "heads", "initialiser", "dynamics"),
+    "Take": ("source",),
+}
 
 
-def _outline(node: Any) -> str:
+def _outline(node: Any, scope: dict[str, Any]) -> str:
     """A definition's signature and docstring, and a class's public fields and methods."""
     doc = f'"""{ast.get_docstring(node)}"""' if ast.get_docstring(node) else "..."
     if isinstance(node, ast.ClassDef):
-        fields = [
-            ast.unparse(ast.AnnAssign(n.target, n.annotation, None, 1))
-            for n in node.body
-            if isinstance(n, ast.AnnAssign)
-        ]
-        methods = [n for n in node.body if isinstance(n, ast.FunctionDef) and n.name[0] != "_" and node.name != "Prior"]
-        fields = fields[:2] if node.name == "Prior" else fields  # the networks inside it are not public
-        return f"class {node.name}:\n" + textwrap.indent("\n".join([doc, *fields, *map(_outline, methods)]), "    ")
-    arguments, result = ast.unparse(node.args), ast.unparse(node.returns)
+        hidden = _INTERNAL.get(node.name, ())
+        lines = [line for line in doc.splitlines() if line.strip().partition(":")[0] not in hidden]
+        for member in node.body:
+            if isinstance(member, ast.AnnAssign) and ast.unparse(member.target) not in hidden:
+                optional = " = ..." if member.value and "default" in ast.unparse(member.value) else ""
+                plain = member.value if isinstance(member.value, ast.Constant) else None
+                lines.append(ast.unparse(ast.AnnAssign(member.target, member.annotation, plain, 1)) + optional)
+            elif isinstance(member, ast.FunctionDef) and member.name[0] != "_" and member.name not in hidden:
+                lines += [] if node.name == "Prior" else [_outline(member, scope)]
+        return f"class {node.name}:\n" + textwrap.indent("\n".join(lines), "    ")
+    node.args.kw_defaults = [
+        ast.Constant(scope[value.id]) if isinstance(value, ast.Name) else value for value in node.args.kw_defaults
+    ]
+    arguments = ast.unparse(node.args).replace("Floor", "float | Literal['estimate'] | None")
+    result = ast.unparse(node.returns)
     marks = "".join(
         f"@{mark}\n" for mark in map(ast.unparse, node.decorator_list) if mark in ("property", "classmethod")
     )
@@ -42,11 +58,11 @@ def _outline(node: Any) -> str:
 
 def _entry(value: Any, seen: set[type]) -> str:
     value = inspect.unwrap(value)
-    blocks = [_outline(ast.parse(textwrap.dedent(inspect.getsource(value))).body[0])]
+    blocks = [_outline(ast.parse(textwrap.dedent(inspect.getsource(value))).body[0], vars(inspect.getmodule(value)))]
     result = getattr(value, "__annotations__", {}).get("return")
-    if hasattr(result, "_fields") and result.__name__ not in nrmf_jax.__all__ and result not in seen:
+    if dataclasses.is_dataclass(result) and result.__name__ not in nrmf_jax.__all__ and result not in seen:
         seen.add(result)
-        blocks.append(_outline(ast.parse(inspect.getsource(result)).body[0]))
+        blocks.append(_outline(ast.parse(inspect.getsource(result)).body[0], {}))
     return "```python\n" + "\n\n".join(blocks) + "\n```\n"
 
 

@@ -54,7 +54,7 @@ def hidden_markers(corpus: Positional[Path], *, clips: int = 8, tune: bool = Fal
         seen = np.where(worn[..., 1:2] < 0.9, np.nan, worn)
 
         def score(prior: Prior, weights: Weights) -> list[float]:
-            fit = markers.fit_markers(prior, seen, VICON, fps=clip.fps, floor=0.0, weights=weights)
+            fit = markers.fit_weighted(prior, weights, seen, VICON, fps=clip.fps, floor=0.0)
             errors, hidden = np.linalg.norm(fit.markers - worn, axis=-1), np.isnan(seen[..., 0])
             legs = metrics.mpjpe(_joints(fit.motion)[:, human.LEGS], _joints(clip)[:, human.LEGS])
             vertices = metrics.vertex_error(fit.motion, clip, body, true_betas=betas)
@@ -74,7 +74,7 @@ def clouds(corpus: Positional[Path], *, clips: int = 4, tune: bool = False) -> N
         seen, sensor = scan(body, clip, betas, rng)
 
         def score(prior: Prior, weights: Weights) -> list[float]:
-            fit = points.fit_points(prior, body, seen, fps=clip.fps, sensor=sensor, weights=weights)
+            fit = points.fit_weighted(prior, weights, body, seen, fps=clip.fps, sensor=sensor)
             vertices = metrics.vertex_error(fit.motion, clip, body, betas=fit.betas, true_betas=betas)
             return [vertices, metrics.mpjpe(_joints(fit.motion)[:, LIMBS], _joints(clip)[:, LIMBS]), fit.residual]
 
@@ -108,7 +108,7 @@ def poses(
                 f"{metrics.pose_fid(solutions, real.rotations[:, 1:], skeleton):.3f}",
                 _mean([100 * metrics.apd(each, skeleton) for each in solutions]),
                 _mean(metrics.nearest_distance(solutions, known).mean(1), 3),
-                _mean([1000 * each.error.mean() for each in found]),
+                _mean([1000 * each.residual.mean() for each in found]),
             ])  # fmt: skip
     own = real.rotations[frames, 1:]
     fid = metrics.pose_fid(own, real.rotations[:, 1:], skeleton)

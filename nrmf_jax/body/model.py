@@ -21,7 +21,7 @@ AnyArray = Array | np.ndarray
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class BodyModel:
-    """A mesh whose shape is linear in `betas` and which follows a skeleton. A pytree; `make_body` builds one.
+    """A mesh whose shape is linear in `betas` and which follows a skeleton. A pytree, from `load_body`.
 
     `betas` is always one vector, or None for the mean shape. Missing coefficients are zero and surplus ones are
     ignored, because motion files and model files seldom hold the same number.
@@ -67,7 +67,7 @@ class BodyModel:
         return _blend(self.joint_template, self.joint_directions, betas)
 
     def skeleton(self, betas: Float[AnyArray, " n"] | None = None) -> Skeleton:
-        """The skeleton of this shape. With `forward_kinematics`, it is the fast path to posed joints."""
+        """The skeleton of this shape. A `Motion` on it gives posed joints without skinning."""
         joints = self.rest_joints(betas)
         return Skeleton(self.names, self.parents, joints - joints[np.maximum(self.parents, 0)])
 

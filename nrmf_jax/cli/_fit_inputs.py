@@ -197,7 +197,7 @@ def _video(job: Job) -> Outcome:
         f"; nobody in {s} matches the other views" for s, v in zip(job.sources, seen, strict=True) if not v.any()
     )
     line = f"2D {result.layout} keypoints, {_extent(result.motion)}, the person seen in {seen.any(0).sum()}; {setting}"
-    return f"{line}; median reprojection error {result.error:.1f} px{unused}", result.converged
+    return f"{line}; median reprojection error {result.residual:.1f} px{unused}", result.converged
 
 
 def _rotations(job: Job) -> Outcome:

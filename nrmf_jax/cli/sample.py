@@ -62,9 +62,9 @@ def main(
     warmth = TEMPERATURE if temperature is None else temperature
     for index, target in enumerate(targets):
         key = jax.random.fold_in(jax.random.key(seed), index)
-        motion, contacts = jax.device_get(sample_motion(model, key, seconds=seconds, start=before, temperature=warmth))
+        sample = jax.device_get(sample_motion(model, key, seconds=seconds, start=before, temperature=warmth))
         if to == "npz":
-            write_result(target, motion, extras={"contacts": contacts} if contacts.size else None)
+            write_result(target, sample.motion, extras={"contacts": sample.contacts} if sample.contacts.size else None)
         else:
-            write_take(target, motion)
+            write_take(target, sample.motion)
         print(f"wrote {target}", flush=True)

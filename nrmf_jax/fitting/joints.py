@@ -93,16 +93,17 @@ def fit_joint_clips(
     fps: float = 30.0,
     noise: float | None = None,
     floor: Floor = "estimate",
+    steps: int | None = None,
     batch: int = 8,
 ) -> list[Fit]:
-    """`fit_joints` for many clips of different lengths, solved `batch` at a time and sharded over the local devices.
+    """`fit_joints` for many clips of different lengths, solved `batch` at a time on each local device.
 
-    This is for accelerators. On a CPU it is no faster than a loop.
+    This is for accelerators. On a CPU it is no faster than a loop. Clips of over ten seconds are fitted one by one.
     """
     if batch < 1:
         raise InputError(f"the batch is {batch}; give at least 1")
     read = [_read(prior, joints, fps, None, noise, floor) for joints in clips]
-    fits = fit_together(prior, [evidence for evidence, _ in read], **_schedule(prior, None), batch=batch)
+    fits = fit_together(prior, [evidence for evidence, _ in read], **_schedule(prior, steps), batch=batch)
     return [restore(result) for (_, restore), result in zip(read, fits, strict=True)]
 
 
@@ -130,7 +131,8 @@ def _read(
 
     def restore(result: Fit) -> Fit:
         motion = timeline.restore(result.motion)
-        return result._replace(motion=dataclasses.replace(motion, translation=motion.translation + origin[None]))
+        motion = dataclasses.replace(motion, translation=motion.translation + origin[None])
+        return dataclasses.replace(result, motion=motion)
 
     return Evidence((Joints(points, certainty, noises),), anchor, timeline.working_fps, height), restore
 

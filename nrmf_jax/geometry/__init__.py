@@ -1,6 +1,7 @@
 """SO(3) and its powers, as pure functions of unit `wxyz` quaternions with any leading batch axes."""
 
-from nrmf_jax.geometry._power import distance, riemannian_gradient, safe_norm
+from nrmf_jax.geometry._power import distance, riemannian_gradient
+from nrmf_jax.geometry._power import safe_norm as safe_norm
 from nrmf_jax.geometry._so3 import (
     exp,
     from_6d,
@@ -18,7 +19,8 @@ from nrmf_jax.geometry._so3 import (
     to_6d,
     to_matrix,
 )
-from nrmf_jax.geometry._time import acceleration, make_continuous, resample, resample_vectors, velocity
+from nrmf_jax.geometry._time import acceleration, make_continuous, resample, velocity
+from nrmf_jax.geometry._time import resample_vectors as resample_vectors
 
 __all__ = [
     "acceleration",
@@ -35,11 +37,9 @@ __all__ = [
     "random_rotations",
     "relative",
     "resample",
-    "resample_vectors",
     "retract",
     "riemannian_gradient",
     "rotate",
-    "safe_norm",
     "slerp",
     "to_6d",
     "to_matrix",

@@ -47,13 +47,12 @@ class Take:
       motion: In metres with Y up, at the file's own rate and proportions. NaN where the file has no value.
       description: How the file was understood, in one line.
       path: The file.
-      source: All else that the file held, for `write_take`.
     """
 
     motion: Motion
     description: str
     path: Path
-    source: _RigSource | SmplTake = dataclasses.field(repr=False)
+    source: _RigSource | SmplTake = dataclasses.field(repr=False)  # all else that the file held
 
     @property
     def betas(self) -> Float[np.ndarray, " betas"] | None:

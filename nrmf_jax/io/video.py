@@ -1,5 +1,6 @@
 """The front door for 2D keypoints: from a detector's files or arrays to a fit, with the shipped lifter."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -52,7 +53,7 @@ def fit_keypoints(
       estimates: A mesh regressor's pose for each frame, to refine. Its root may be turned into any fixed frame.
 
     Returns:
-      `motion` with Y up, `converged`, the `cameras` in the motion's world, and the median `error` in pixels.
+      `motion` with Y up, `converged`, the `cameras` in the motion's world, and the median `residual` in pixels.
     """
     check_options(prior, fps, noise, floor)
     if not views:
@@ -76,7 +77,7 @@ def fit_keypoints(
     _check_cameras(cameras, len(views))
     pixels = follow(detections, cameras, fps=fps, person=person)
     options: dict[str, Any] = {"noise": noise, "floor": floor, "up": up, "height": height, "estimates": estimates}
-    return fit_video(prior, load_lifter(), pixels, cameras, fps=fps, **options)._replace(layout=layout)
+    return dataclasses.replace(fit_video(prior, load_lifter(), pixels, cameras, fps=fps, **options), layout=layout)
 
 
 def _synchronise(views: Sequence[Detections]) -> list[list[np.ndarray]]:

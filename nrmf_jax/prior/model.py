@@ -78,7 +78,7 @@ class Prior:
 
     Attributes:
       skeleton: The joints it knows, root first, with typical proportions.
-      config: Its frame rate, `config.fps`, and architecture.
+      config: Of its settings, only the frame rate `config.fps` is public.
     """
 
     config: PriorConfig = dataclasses.field(metadata={"static": True})

@@ -1,5 +1,6 @@
 """Scores, and projection onto the plausible set."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -21,7 +22,9 @@ _BLOCK = 512
 _LONGEST_STEP = (1.0, 5.0, 5.0)  # root mean square over joints, in each field's units
 
 
-class PoseProjection(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PoseProjection:
     """The result of `project_pose`."""
 
     pose: Float[Array, "*batch joints 4"]
@@ -30,7 +33,9 @@ class PoseProjection(NamedTuple):
     converged: Bool[Array, "*batch"]
 
 
-class StateProjection(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class StateProjection:
     """The result of `project_state`. The last axis of the statistics is pose, velocity, acceleration."""
 
     state: State
@@ -130,7 +135,7 @@ def project_state(prior: Prior, state: State, *, steps: int | None = None) -> St
     results: list[PoseProjection] = []
     for value in (geometry.normalize(state.pose), *state[1:]):
         results.append(project(prior, *(result.pose for result in results), value, steps=steps))
-    values, *statistics = zip(*results, strict=True)
+    values, *statistics = zip(*map(jax.tree.leaves, results), strict=True)
     return StateProjection(State(*values), *(jnp.stack(columns, -1) for columns in statistics))
 
 
@@ -161,7 +166,7 @@ def project(
         now = _in_blocks(functools.partial(descend, times=steps - 1), now, jnp.argsort(~(now.distance > stop)))
     distance = now.distance if guarded else prior.distance(*conditions, now.value)
     result = PoseProjection(now.value, distance, now.taken, distance <= stop)
-    return PoseProjection(*(x.reshape((*batch, *x.shape[1:])) for x in result))
+    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), result)
 
 
 def _guarded_step(prior: Prior, now: _Descent, stop: ArrayLike) -> _Descent:

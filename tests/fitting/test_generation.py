@@ -31,7 +31,8 @@ def test_the_demo_repairs_what_it_damaged(tmp_path, capsys):
 
 
 def test_samples_move_on_the_floor_and_the_command_repeats_them(prior, tmp_path):
-    motion, contacts = jax.device_get(nrmf_jax.sample_motion(prior, KEY, seconds=3, count=3))
+    samples = jax.device_get(nrmf_jax.sample_motion(prior, KEY, seconds=3, count=3))
+    motion, contacts = samples.motion, samples.contacts
     assert motion.rotations.shape == (3, FRAMES, 22, 4) and contacts.any(-1).mean() > 0.6
     joints = np.stack(
         [
@@ -116,7 +117,8 @@ def test_an_aligned_take_follows_on_from_the_first():
 
 def test_another_skeleton_needs_no_initialiser_dynamics_or_contacts():
     prior = jax.jit(lambda: init_prior(PriorConfig(fields=(FieldConfig(hidden=(8,)),) * 3), CHAIN))()
-    motion, contacts = nrmf_jax.sample_motion(prior, KEY, seconds=1)
+    sample = nrmf_jax.sample_motion(prior, KEY, seconds=1)
+    motion, contacts = sample.motion, sample.contacts
     assert np.isfinite(motion.rotations).all() and np.isfinite(motion.translation).all() and contacts.shape == (30, 0)
     truth, known = dataclasses.replace(swing(59), fps=60.0), np.arange(59) % 3 == 1
     result = jax.device_get(nrmf_jax.inbetween(prior, truth, known=known))

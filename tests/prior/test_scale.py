@@ -22,7 +22,7 @@ def poses():
 def test_a_large_batch_gives_what_small_ones_do(prior, poses):
     large, small = nrmf_jax.project_pose(prior, poses), nrmf_jax.project_pose(prior, poses[-32:])
     assert {0, 1, 2} <= set(small.steps.tolist())
-    for whole, part in zip(large, small, strict=True):
+    for whole, part in zip(jax.tree.leaves(large), jax.tree.leaves(small), strict=True):
         assert_allclose(whole[-32:], part, atol=1e-4)
 
 

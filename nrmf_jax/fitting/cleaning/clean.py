@@ -1,7 +1,6 @@
 """Cleaning rotation data: `steady` filters it, gaps and impossible poses are filled in, and `corrections` follow."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -24,7 +23,8 @@ MAX_STRENGTH = 10.0
 _SHORT_GAP = 0.12  # seconds from the nearest value, within which a cubic is the best guess
 
 
-class Cleaned(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Cleaned:
     """The result of `clean_motion`.
 
     Attributes:
@@ -66,8 +66,9 @@ def clean_motion(prior: Prior, motion: Motion, *, strength: float = 1.0) -> Clea
     rest = _clean(prior, Motion(motion.skeleton, motion.rotations[1:], motion.translation[1:], motion.fps), strength)
     rotations = np.concatenate([motion.rotations[:1], rest.motion.rotations], dtype=np.float32)
     translation = np.concatenate([motion.translation[:1], rest.motion.translation], dtype=np.float32)
-    flags = [np.pad(flag, ((1, 0), (0, 0))) for flag in (rest.missing, rest.pops, rest.impossible)]
-    return Cleaned._make([Motion(motion.skeleton, rotations, translation, motion.fps), rest.noise, *flags, rest.skate])
+    missing, pops, impossible = (np.pad(flag, ((1, 0), (0, 0))) for flag in (rest.missing, rest.pops, rest.impossible))
+    whole = Motion(motion.skeleton, rotations, translation, motion.fps)
+    return Cleaned(whole, rest.noise, missing, pops, impossible, rest.skate)
 
 
 def check_strength(strength: float) -> None:

@@ -1,7 +1,7 @@
 """Fitting a clip of any length to any observations."""
 
+import dataclasses
 import functools
-import math
 import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -23,7 +23,9 @@ STEPS = 4
 _HELD = 1e10
 
 
-class Fit(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Fit:
     """The result of a fit.
 
     Attributes:
@@ -75,6 +77,7 @@ def fit(
       rollout: Begin each stage with the RMF-Integrator.
     """
     observations, plan = tuple(observations), windows.plan_windows(len(anchor.joints))
+    prior = _fields_only(prior)
     stacked, shared, surest = _prepare(list(stages), observations, anchor, np.stack([w.frames for w in plan]))
 
     def run(frames: ArrayLike, valid: np.ndarray, shared: Shared, held: bool) -> Solution:
@@ -92,7 +95,7 @@ def fit(
 def fit_together(
     prior: Prior, clips: Sequence[Evidence], *, stages: Sequence[Weights], steps: int = STEPS, batch: int
 ) -> list[Fit]:
-    """Fit several clips of any lengths, `batch` at a time in one `vmap` that is sharded over the local devices.
+    """Fit several clips of any lengths, `batch` at a time on each local device, in one `vmap`.
 
     The results are those of `fit`. Clips longer than the largest window are fitted one by one.
     """
@@ -107,12 +110,13 @@ def fit_together(
         problem = _window(observations, anchor, *plan[0], fps, floor, 0.0)
         queues.setdefault(len(plan[0].frames), []).append((index, plan, (problem, shared)))
 
-    mesh = Mesh(np.array(jax.local_devices()[: math.gcd(batch, jax.local_device_count())]), ("clips",))
+    mesh = Mesh(np.array(jax.local_devices()), ("clips",))
+    batch *= mesh.size
     for queue in queues.values():
         for first in range(0, len(queue), batch):
             group = queue[first : first + batch]
             padded = [group[min(row, len(group) - 1)][2] for row in range(batch)]
-            solutions = _solve_all(prior, padded, stacked, mesh=mesh, steps=steps)
+            solutions = _solve_all(_fields_only(prior), padded, stacked, mesh=mesh, steps=steps)
             for (index, plan, _), solution in zip(group, solutions, strict=False):
                 fits[index] = _collect(prior, plan, [solution], solution.shared, clips[index].fps)
     return [fits[index] for index in range(len(clips))]
@@ -125,6 +129,12 @@ def _solve_all(prior: Prior, problems: list, stages: Weights, *, mesh: Mesh, ste
     sharded = jax.shard_map(each, mesh=mesh, in_specs=(whole, split, split, whole), out_specs=split, check_vma=False)
     solutions = sharded(prior, *jax.tree.map(lambda *leaves: jnp.stack(leaves), *problems), stages)
     return [jax.tree.map(operator.itemgetter(row), solutions) for row in range(len(problems))]
+
+
+def _fields_only(prior: Prior) -> Prior:
+    """What the solver reads. Priors that differ in nothing else share its compiled program."""
+    config = dataclasses.replace(prior.config, initialiser_width=0, dynamics_width=0)
+    return dataclasses.replace(prior, config=config, initialiser=None, dynamics=None)
 
 
 def _collect(prior: Prior, plan: list[windows.Window], solutions: list[Solution], shared: Shared, fps: float) -> Fit:

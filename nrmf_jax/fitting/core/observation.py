@@ -2,18 +2,28 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 
-class Posed(NamedTuple):
-    """The body as the solver currently has it."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Posed:
+    """The body as the solver currently has it, for `Observation.residuals`.
 
-    joints: Float[Array, "frames joints 3"]  # in the world
-    orientations: Float[Array, "frames joints 4"]  # in the world
-    rotations: Float[Array, "frames joints 4"]  # parent-relative
+    Attributes:
+      joints: Positions in the world.
+      orientations: Rotations in the world.
+      rotations: Rotations relative to the parents.
+      offsets: The current proportions.
+    """
+
+    joints: Float[Array, "frames joints 3"]
+    orientations: Float[Array, "frames joints 4"]
+    rotations: Float[Array, "frames joints 4"]
     offsets: Float[Array, "joints 3"]
 
 
@@ -28,10 +38,7 @@ class Observation(abc.ABC):
 
     @abc.abstractmethod
     def residuals(self, body: Posed, unknowns: Any) -> Float[Array, "frames points n"]:
-        """Finite errors in units of their noise, zero where nothing was seen. Frame t may read only frame t.
-
-        `body` has the world's `joints` and `orientations`, the parent-relative `rotations`, and the `offsets`.
-        """
+        """Finite errors in units of their noise, zero where nothing was seen. Frame t may read only frame t."""
 
     def loss(self, squares: Float[Array, "frames points"]) -> Float[Array, "frames points"]:
         """The cost of each point's squared residual. Override it to resist outliers."""

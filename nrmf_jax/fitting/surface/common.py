@@ -1,6 +1,5 @@
 """What fits to markers and to point clouds share: they start from joints, and guess again at what stays hidden."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from nrmf_jax.body import contacts, human
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.posing import world_frames
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.core.fit import Fit, fit
+from nrmf_jax.fitting.core.fit import fit
 from nrmf_jax.fitting.core.observation import Observation
 from nrmf_jax.fitting.core.problem import Anchor, Weights
 from nrmf_jax.fitting.core.start import anchor_joints
@@ -77,10 +76,12 @@ def guess_again(
     )
 
 
-def refine(prior: Prior, observation: Observation, anchor: Anchor, stages: Sequence[Weights], **options: Any) -> Fit:
-    """`fit`, with the result on the host. Priors that differ only in their initialiser share the compiled solver."""
-    prior = dataclasses.replace(prior, initialiser=None)
-    return jax.device_get(fit(prior, [observation], anchor, stages=stages, **options))
+def refine(
+    prior: Prior, observation: Observation, anchor: Anchor, stages: Sequence[Weights], **options: Any
+) -> tuple[Motion, bool, np.ndarray]:
+    """`fit`, on the host: the motion, whether it converged, and the observation's unknowns."""
+    result = jax.device_get(fit(prior, [observation], anchor, stages=stages, **options))
+    return result.motion, bool(result.converged), result.unknowns[0]
 
 
 def find_floor(floor: Floor, origin: np.ndarray, joints: np.ndarray, seen: Bool[np.ndarray, "frames 22"]) -> float:

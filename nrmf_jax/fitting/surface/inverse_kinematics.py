@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -33,19 +33,21 @@ _HELD = 1e12
 _JOINT_NOISE, _MARKER_NOISE = 0.005, 0.015
 
 
-class Poses(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Poses:
     """The result of `solve_pose`, with a leading axis of solutions.
 
     Attributes:
       rotations: Parent-relative `wxyz` quaternions; the first is the root's orientation.
       joints: World positions; the first is the root's translation.
-      error: The mean distance from the targets, in metres.
+      residual: The mean distance from the targets, in metres.
       converged: Whether more steps would have changed little.
     """
 
     rotations: Float[Array, "count joints 4"]
     joints: Float[Array, "count joints 3"]
-    error: Float[Array, " count"]
+    residual: Float[Array, " count"]
     converged: Bool[Array, " count"]
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,8 @@ _TIMELESS = (
 )
 
 
-class MarkerFit(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class MarkerFit:
     """The result of `fit_markers`.
 
     Attributes:
@@ -133,7 +134,6 @@ def fit_markers(
     subject: str | None = None,
     noise: float | None = None,
     floor: Floor = "estimate",
-    weights: Weights = WEIGHTS,
 ) -> MarkerFit:
     """Fit motion, the body's proportions and the markers' places on it to labelled markers. Not for use under `jit`.
 
@@ -145,11 +145,18 @@ def fit_markers(
       subject: The prefix of the labels to fit. By default the one with the most known markers.
       noise: The standard deviation per axis, in metres. By default it is estimated.
       floor: The height of a level floor, "estimate", or None. Give it if the feet are hidden.
-      weights: The solver's, for experiments. Their fields may change between releases.
 
     Raises:
       InputError: A shape or option is wrong, or too few known markers were seen.
     """
+    return fit_weighted(prior, WEIGHTS, markers, labels, fps=fps, subject=subject, noise=noise, floor=floor)
+
+
+def fit_weighted(
+    prior: Prior, weights: Weights, markers: ArrayLike, labels: Sequence[str], *, fps: float,
+    subject: str | None = None, noise: float | None = None, floor: Floor = "estimate",
+) -> MarkerFit:  # fmt: skip
+    """`fit_markers` with other weights."""
     common.check_options(prior, fps, noise, floor)
     given = np.asarray(markers, float)
     if given.ndim != 3 or given.shape[1:] != (len(labels), 3):
@@ -214,11 +221,11 @@ def _fit(
         some = some[np.linspace(0, len(some) - 1, most).astype(int)]
         sample = dataclasses.replace(markers, positions=points[some], weights=trust[some])
         timeless = weights._replace(**dict.fromkeys(_TIMELESS, 0.0))
-        motion, _, (shifts,) = run(sample, jax.tree.map(lambda leaf: leaf[some], anchor), timeless, 5.0, False)
+        motion, _, shifts = run(sample, jax.tree.map(lambda leaf: leaf[some], anchor), timeless, 5.0, False)
         markers = dataclasses.replace(markers, shifts=shifts)
         anchor = anchor._replace(offsets=np.broadcast_to(motion.skeleton.offsets, anchor.offsets.shape))
-    motion, converged, (shifts,) = run(markers, anchor, weights, 5.0, long)
+    motion, converged, shifts = run(markers, anchor, weights, 5.0, long)
     if not (long and converged and seen.all()):
         anchor = common.guess_again(prior, motion, seen, noise=noise, floor=height)
-        motion, converged, (shifts,) = run(dataclasses.replace(markers, shifts=shifts), anchor, weights, 2.0, long)
-    return motion, bool(converged), shifts
+        motion, converged, shifts = run(dataclasses.replace(markers, shifts=shifts), anchor, weights, 2.0, long)
+    return motion, converged, shifts

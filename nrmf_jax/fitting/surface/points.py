@@ -45,7 +45,8 @@ _TRUNK = human.indices("pelvis", "hip", "spine1", "spine2", "spine3", "neck", "c
 _CHILDREN = np.equal.outer(human.PARENTS, np.arange(22))
 
 
-class PointFit(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class PointFit:
     """The result of `fit_points`.
 
     Attributes:
@@ -145,7 +146,6 @@ def fit_points(
     joints: Float[ArrayLike, "frames 22 3"] | None = None,
     noise: float | None = None,
     floor: Floor = "estimate",
-    weights: Weights = WEIGHTS,
 ) -> PointFit:
     """Fit motion and a body's shape to point clouds of one person. Not for use under `jit`.
 
@@ -158,13 +158,20 @@ def fit_points(
       joints: Rough joints to start from, NaN where unknown. Without them the person must be on their feet or seated.
       noise: The standard deviation of the points about the skin, in metres. By default it is estimated.
       floor: The height of a level floor, "estimate", or None.
-      weights: The solver's, for experiments. Their fields may change between releases.
 
     Raises:
       InputError: A shape or option is wrong, or no frame has enough points.
     """
+    return fit_weighted(prior, WEIGHTS, body, clouds, fps=fps, sensor=sensor, joints=joints, noise=noise, floor=floor)
+
+
+def fit_weighted(
+    prior: Prior, weights: Weights, body: BodyModel, clouds: Any, *, fps: float, sensor: ArrayLike | None = None,
+    joints: ArrayLike | None = None, noise: float | None = None, floor: Floor = "estimate",
+) -> PointFit:  # fmt: skip
+    """`fit_points` with other weights."""
     common.check_options(prior, fps, noise, floor)
-    frames = list(clouds)  # type: ignore[arg-type]
+    frames = list(clouds)
     timeline = Timeline.plan(max(len(frames), 1), fps, prior.config.fps)
     points, present = _draw(frames, timeline)
     if sensor is not None and (np.shape(sensor) != (3,) or not np.isfinite(sensor).all()):
@@ -199,7 +206,7 @@ def fit_points(
         stage = weights._replace(data=trust * weights.data, offsets=firmness * weights.offsets)
         stages = stage._replace(leniency=1.5 * stage.leniency), stage
         options = {"fps": timeline.working_fps, "floor": height, "steps": _STEPS}
-        motion, converged, (betas,) = common.refine(prior, cloud, anchor, stages, **options)
+        motion, converged, betas = common.refine(prior, cloud, anchor, stages, **options)
         cloud = dataclasses.replace(cloud, betas=betas)
         distances, seen, fitted = _inspect(cloud, motion)
         # Matching anew makes the energy rough, so a fit has also converged once a whole round hardly moves it.

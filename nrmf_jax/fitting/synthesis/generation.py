@@ -1,5 +1,6 @@
 """Generating motion: a rollout, which a fit then puts firmly on the floor."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -47,7 +48,9 @@ _LOW = 0.06  # metres above the floor
 _LOOSE, _HELD = 0.1, 1e-3  # spreads, in metres and radians
 
 
-class Sample(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sample:
     """The result of `sample_motion`.
 
     Attributes:
@@ -106,18 +109,15 @@ def sample_motion(
         refined = motion
         if refine:
             stages = (REFINEMENT, REFINEMENT)
-            refined = fit(prior, [observed], anchor, fps=motion.fps, floor=stage.floor, stages=stages, fixed_body=True)[
-                0
-            ]
+            result = fit(prior, [observed], anchor, fps=motion.fps, floor=stage.floor, stages=stages, fixed_body=True)
+            refined = result.motion
         return _finish(motion, refined, stage.floor, held=start is not None)
 
     if count is None:
         return draw(key)
     samples = [draw(jax.random.fold_in(key, index)) for index in range(count)]
-    rotations, translation, touching = (
-        jnp.stack(each) for each in zip(*((m.rotations, m.translation, c) for m, c in samples), strict=True)
-    )
-    return Sample(Motion(samples[0].motion.skeleton, rotations, translation, prior.config.fps), touching)
+    batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *samples)
+    return Sample(dataclasses.replace(batch.motion, skeleton=samples[0].motion.skeleton), batch.contacts)
 
 
 def _begin(prior: Prior, key: PRNGKeyArray, start: Motion | State | None) -> tuple[Frames, _Stage]:

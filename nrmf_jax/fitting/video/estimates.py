@@ -86,7 +86,7 @@ def refine_estimates(
     result = fit(prior, [seen], anchor, fps=timeline.working_fps, floor=height, stages=stages, fixed_body=True)
     motion = jax.device_get(timeline.restore(result.motion))
     motion = dataclasses.replace(motion, skeleton=estimates.skeleton, translation=motion.translation + origin)
-    return result._replace(motion=motion)
+    return dataclasses.replace(result, motion=motion)
 
 
 def gather_rotations(

@@ -62,7 +62,8 @@ class Settings(NamedTuple):
     estimates: float = 0.2  # radians: the error of a regressor's rotations
 
 
-class VideoFit(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class VideoFit:
     """The result of a fit to video.
 
     Attributes:
@@ -73,7 +74,7 @@ class VideoFit(NamedTuple):
       up: The calibration's up axis.
       floor: The height of the floor, or NaN if there is none.
       keypoints: The pixels and confidences of the person, with left and right put right over time.
-      error: The median distance of those from the fit's own, in pixels.
+      residual: The median distance of those from the fit's own, in pixels.
       layout: The one in which the keypoints were read.
     """
 
@@ -83,7 +84,7 @@ class VideoFit(NamedTuple):
     up: str
     floor: float
     keypoints: Float[np.ndarray, "views frames 25 3"]
-    error: float
+    residual: float
     layout: str | None = None
 
     def reproject(self) -> Float[np.ndarray, "views frames 47 2"]:
@@ -183,7 +184,7 @@ def fit_video(
     moved = tuple(camera.in_world(world) for camera in cameras)
     fitted = VideoFit(motion, converged, moved, "y" if lone else up, ground, pixels, np.nan)
     errors = np.linalg.norm(fitted.reproject()[:, :, len(human.NAMES) :] - pixels[..., :2], axis=-1)
-    return fitted._replace(error=float(np.median(np.nan_to_num(errors, nan=np.inf)[pixels[..., 2] > 0])))
+    return dataclasses.replace(fitted, residual=float(np.median(np.nan_to_num(errors, nan=np.inf)[pixels[..., 2] > 0])))
 
 
 def gather_views(timeline: Timeline, views: Views) -> Views:

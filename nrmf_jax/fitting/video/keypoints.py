@@ -124,7 +124,7 @@ def fit_keypoints_3d(
     stages = Weights().stage_one(), Weights()
     result = fit(prior, [Keypoints3D(positions, weight)], anchor, fps=timeline.working_fps, floor=height, stages=stages)
     motion = jax.device_get(timeline.restore(result.motion))
-    return result._replace(motion=dataclasses.replace(motion, translation=motion.translation + origin))
+    return dataclasses.replace(result, motion=dataclasses.replace(motion, translation=motion.translation + origin))
 
 
 def floor_under(joints: Float[np.ndarray, "frames 22 3"], touching: Float[np.ndarray, "frames 8"]) -> float:
