@@ -21,13 +21,13 @@ class Curvature(NamedTuple):
     Unknowns are the tangents of the leaves, flattened in pytree order.
 
     Attributes:
-      bands: `bands[t, k]` couples frame t (rows) with frame t + k (columns), and is zero past the last frame.
-      border: Couples each frame with the shared unknowns.
+      bands: `bands[t, k]` couples frame t + k (rows) with frame t (columns), and is zero past the last frame.
+      border: Couples the shared unknowns with each frame.
       corner: Couples the shared unknowns.
     """
 
     bands: Float[Array, "frames bands d d"]
-    border: Float[Array, "frames d s"]
+    border: Float[Array, "frames s d"]
     corner: Float[Array, "s s"]
 
 
@@ -60,31 +60,32 @@ def solve_banded(
 ) -> tuple[Float[Array, "frames d"], Float[Array, " s"]]:
     """Solve the damped system for a right-hand side given in its two parts."""
     (frames, d), bands, s = rows.shape, matrix.bands.shape[1], len(shared)
-    chex.assert_shape(list(matrix), [(frames, bands, d, d), (frames, d, s), (s, s)])
+    chex.assert_shape(list(matrix), [(frames, bands, d, d), (frames, s, d), (s, s)])
     ahead = (bands - 1) * d
 
+    # Blocks are stacked in columns, so that their transposes are already in the layout that LAPACK wants.
     def eliminate(owed: Array, frame: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        # `owed` is what earlier frames take from the rows of the coming ones. Its columns are those frames' unknowns,
+        # `owed` is what earlier frames take from the columns of the coming ones. Its rows are those frames' unknowns,
         # the shared unknowns and the right-hand side.
         blocks, border, row = frame
-        diagonal = blocks[0] + damping * blocks[0] * jnp.eye(d, dtype=blocks.dtype)
-        owed = jnp.concatenate([owed[:, :ahead], jnp.zeros((ahead, d), owed.dtype), owed[:, ahead:]], 1)
-        owed = jnp.pad(owed, ((0, d), (0, 0)))
-        own = jnp.concatenate([diagonal, *blocks[1:], border, row[:, None]], 1) - owed[:d]
-        factor = jax.lax.linalg.cholesky(own[:, :d], symmetrize_input=False)
-        solved = solve_triangular(factor, own[:, d:], lower=True)
-        return owed[d:, d:] + solved[:, :ahead].T @ solved, (factor, solved)
+        owed = jnp.concatenate([owed[:ahead], jnp.zeros((d, ahead), owed.dtype), owed[ahead:]])
+        owed = jnp.pad(owed, ((0, 0), (0, d)))
+        diagonal = blocks[0] + damping * blocks[0] * jnp.eye(d, dtype=blocks.dtype) - owed[:d, :d]
+        below = jnp.concatenate([blocks[1:].reshape(ahead, d), border, row[None]]) - owed[d:, :d]
+        factor = jax.lax.linalg.cholesky(diagonal.T, symmetrize_input=False)
+        solved = solve_triangular(factor, below.T, lower=True).T
+        return owed[d:, d:] + solved @ solved[:ahead].T, (factor.T, solved)
 
-    def substitute(known: Array, frame: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        factor, coupling, row = frame
-        unknown = solve_triangular(factor, row - coupling @ known, lower=True, trans=1)
+    def substitute(known: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
+        factor, solved = frame
+        unknown = solve_triangular(factor.T, -jnp.concatenate([known, last]) @ solved, lower=True, trans=1)
         return jnp.concatenate([unknown, known])[:ahead], unknown
 
-    nothing = jnp.zeros((ahead, ahead + s + 1), rows.dtype)
+    nothing = jnp.zeros((ahead + s + 1, ahead), rows.dtype)
     factors, solved = jax.lax.scan(eliminate, nothing, (matrix.bands, matrix.border, rows))[1]
-    coupling, border, rows = solved[..., :ahead], solved[..., ahead:-1], solved[..., -1]
     if s:
-        corner = matrix.corner + damping * jnp.diag(jnp.diag(matrix.corner)) - jnp.einsum("tda,tdb->ab", border, border)
-        shared = cho_solve((jnp.linalg.cholesky(corner), True), shared - jnp.einsum("tda,td->a", border, rows))
-        rows = rows - border @ shared
-    return jax.lax.scan(substitute, jnp.zeros(ahead, rows.dtype), (factors, coupling, rows), reverse=True)[1], shared
+        taken = jnp.einsum("tad,tbd->tab", solved[:, ahead:-1], solved[:, ahead:]).sum(0)
+        corner = matrix.corner + damping * jnp.diag(jnp.diag(matrix.corner)) - taken[:, :s]
+        shared = cho_solve((jnp.linalg.cholesky(corner), True), shared - taken[:, s])
+    last = jnp.append(shared, -1)
+    return jax.lax.scan(substitute, jnp.zeros(ahead, rows.dtype), (factors, solved), reverse=True)[1], shared

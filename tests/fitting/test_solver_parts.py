@@ -51,8 +51,8 @@ def test_the_assembled_curvature_is_the_gauss_newton_matrix_by_autodiff():
     observed = [(Everything(), weight)]
     found = jax.jit(lambda x: assemble(CHAIN.parents, place(x), shared, stiffness, observed, jnp.zeros((12, 12))))(zero)
     blocks = np.pad(dense[:-12, :-12], (0, 2 * d)).reshape(frames + 2, d, frames + 2, d)
-    assert_allclose(found.bands, [[blocks[t, :, t + k] for k in range(3)] for t in range(frames)], atol=1e-4)
-    assert_allclose(found.border.reshape(-1, 12), dense[:-12, -12:], atol=1e-4)
+    assert_allclose(found.bands, [[blocks[t + k, :, t] for k in range(3)] for t in range(frames)], atol=1e-4)
+    assert_allclose(found.border.mT.reshape(-1, 12), dense[:-12, -12:], atol=1e-4)
     assert_allclose(found.corner, dense[-12:, -12:], atol=1e-4)
 
 

@@ -69,8 +69,8 @@ def banded_system(frames, bands, d, s):
     dense = np.einsum("tra,trb->ab", rows, rows)
     blocks = np.pad(dense[: frames * d, : frames * d], (0, bands * d)).reshape(frames + bands, d, frames + bands, d)
     parts = (
-        [[blocks[t, :, t + k] for k in range(bands)] for t in range(frames)],
-        dense[: frames * d, frames * d :].reshape(frames, d, s),
+        [[blocks[t + k, :, t] for k in range(bands)] for t in range(frames)],
+        dense[: frames * d, frames * d :].reshape(frames, d, s).mT,
         dense[frames * d :, frames * d :],
     )
     return dense, optim.Curvature(*(jnp.array(np.array(part), jnp.float32) for part in parts))

@@ -68,28 +68,34 @@ def assemble(
     # With K the springs' matrix over time and J the joints' Jacobian, the curvature is J^T K J.
     points = jacobian.joints.reshape(frames, 3 * count, width)
     springs = [band.reshape(frames, -1, 1) for band in _bands(stiffness.joints, frames)]
-    blocks = [_inner(points[..., :d], band * _shift(points[..., :d], k)) for k, band in enumerate(springs)]
-    common = points[..., d:]
+    own, common = points[..., :d], points[..., d:]
     pulled = springs[0] * common + sum(
         band * _shift(common, k) + _shift(band * common, -k) for k, band in enumerate(springs[1:], 1)
     )
-    border = _inner(points[..., :d], pulled)
-    corner += jnp.einsum("tra,trb->ab", common, pulled)
+    # One wide product, since a CPU pays for each in a batch. The barrier keeps the concatenation a plain copy.
+    parts = jax.lax.optimization_barrier([*(band * _shift(own, k) for k, band in enumerate(springs)), pulled])
+    blocks, border = jnp.split(_inner(jnp.concatenate(parts, -1), own), [len(springs) * d], 1)
+    corner += _summed(common, pulled)
 
     for (observation, weight), unknowns, tangents in zip(observations, shared.unknowns, own_columns, strict=True):
         linear = jax.linearize(observation.residuals, body, unknowns)[1]
-        rows = (jax.vmap(linear, -1, -1)(jacobian, tangents) * jnp.sqrt(weight)[..., None, None]).reshape(
-            frames, -1, width
-        )
-        products = _inner(rows[..., :d], rows)
-        blocks[0] += products[..., :d]
-        border += products[..., d:]
-        corner += jnp.einsum("tra,trb->ab", rows[..., d:], rows[..., d:])
+        rows = jax.vmap(linear, -1, -1)(jacobian, tangents) * jnp.sqrt(weight)[..., None, None]
+        rows = rows.reshape(frames, -1, width)
+        products = _inner(rows, rows[..., :d])
+        blocks = blocks.at[:, :d].add(products[:, :d])
+        border += products[:, d:]
+        corner += _summed(rows[..., d:], rows[..., d:])
 
-    for k, band in enumerate(_bands(stiffness.rotations, frames)):
-        blocks[k] += _block_diagonal(band[..., None, None] * _transport(body.rotations, _shift(body.rotations, k)))
-    blocks[0] += _RIDGE * jnp.eye(d)[None]
-    return Curvature(jnp.stack(blocks, 1), border, corner + _RIDGE * jnp.eye(len(corner)))
+    turns = [
+        band[..., None, None] * _transport(_shift(body.rotations, k), body.rotations)
+        for k, band in enumerate(_bands(stiffness.rotations, frames))
+    ]
+    turns = [jnp.pad(turn, ((0, 0), (0, 1), (0, 0), (0, 0))) for turn in turns]  # the translation is a last joint
+    turns[0] += _RIDGE * jnp.eye(3)[None, None]
+    each = np.arange(count + 1)
+    blocks = blocks.reshape(frames, -1, count + 1, 3, count + 1, 3)
+    blocks = blocks.at[:, :, each, :, each].add(jnp.moveaxis(jnp.stack(turns, 1), 2, 0))
+    return Curvature(blocks.reshape(frames, -1, d, d), border, corner + _RIDGE * jnp.eye(len(corner)))
 
 
 def _bands(weights: Sequence[Array], frames: int) -> list[Array]:
@@ -113,14 +119,12 @@ def _inner(a: Float[Array, "frames rows m"], b: Float[Array, "frames rows n"]) -
     return jnp.einsum("trm,trn->tmn", a, b)
 
 
+def _summed(a: Float[Array, "frames rows m"], b: Float[Array, "frames rows n"]) -> Float[Array, "m n"]:
+    return a.reshape(-1, a.shape[-1]).T @ b.reshape(-1, b.shape[-1])
+
+
 def _transport(a: Float[Array, "... 4"], b: Float[Array, "... 4"]) -> Float[Array, "... 3 3"]:
     """Inner products of the body-frame tangents at `a` and at `b`, as vectors beside the unit quaternions."""
     between = geometry.multiply(geometry.inverse(a), b)
     w, x, y, z = jnp.unstack(jnp.where(between[..., :1] < 0, -between, between), axis=-1)
     return jnp.stack([w, -z, y, z, w, -x, -y, x, w], -1).reshape(*w.shape, 3, 3)
-
-
-def _block_diagonal(blocks: Float[Array, "frames joints 3 3"]) -> Float[Array, "frames d d"]:
-    frames, count = blocks.shape[:2]
-    rows = jnp.pad(blocks.reshape(frames, 3 * count, 3), ((0, 0), (0, 3), (0, 0)))
-    return jnp.tile(rows, (1, 1, count + 1)) * np.kron(np.eye(count + 1), np.ones((3, 3))).astype(np.float32)[None]
