@@ -22,6 +22,7 @@ _INTERNAL = {
     "BodyModel": ("stretch", "fits", "rest", "fold"),
     "Camera": ("in_world", "normalise"),
     "Joints": ("per_frame", "residuals", "loss"),
+    "Observation": ("at",),
     "Prior": ("statistics", "fields", "heads", "initialiser", "dynamics"),
     "Take": ("source",),
 }

@@ -1,5 +1,7 @@
 """Contact between a human and a level floor, by HuMoR's definition: slow and low."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -24,6 +26,6 @@ def label_contacts(
     )
 
 
-def estimate_floor(joints: Float[ArrayLike, "frames 22 3"]) -> Float[Array, ""]:
+def estimate_floor(joints: Float[Array | np.ndarray, "frames 22 3"]) -> Any:
     """The height of a level floor: 1 cm under where the lower toe often is. NaN frames are left out."""
-    return jnp.nanpercentile(jnp.asarray(joints)[:, human.TOES, 1].min(-1), 15) - 0.01
+    return joints.__array_namespace__().nanpercentile(joints[:, human.TOES, 1].min(-1), 15) - 0.01

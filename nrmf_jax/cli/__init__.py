@@ -3,6 +3,8 @@
 Command modules import JAX only inside `main`, so that `--help` is instant.
 """
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -39,6 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"nrmf: no command {command!r}; choose from {', '.join(COMMANDS)}", file=sys.stderr)
         return 2
 
+    _collect_garbage_seldom()
     import tyro
 
     _cache_compiled_programs()
@@ -54,6 +57,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def report(error: InputError) -> None:
     """Print an error as one line."""
     print("nrmf: error:", *str(error).split(), file=sys.stderr)
+
+
+def _collect_garbage_seldom() -> None:
+    """Importing and tracing make millions of lasting objects, and searching them takes a tenth of a short command."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
 
 
 def _cache_compiled_programs() -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, ClassVar, Literal
 
 import jax
@@ -12,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from nrmf_jax.body import contacts, human
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.core.fit import STEPS, Evidence, Fit, fit, fit_together
+from nrmf_jax.fitting.core.host import on_host
 from nrmf_jax.fitting.core.observation import Observation, Posed, geman_mcclure
 from nrmf_jax.fitting.core.problem import Weights
 from nrmf_jax.fitting.core.rates import Timeline
@@ -131,29 +133,38 @@ def _read(
 
     def restore(result: Fit) -> Fit:
         motion = timeline.restore(result.motion)
-        motion = dataclasses.replace(motion, translation=motion.translation + origin[None])
+        motion = dataclasses.replace(motion, translation=_moved(motion.translation, origin))
         return dataclasses.replace(result, motion=motion)
 
     return Evidence((Joints(points, certainty, noises),), anchor, timeline.working_fps, height), restore
 
 
-@jax.jit
-def _centre(joints: Array, confidence: Array | None, stride: float) -> tuple[Array, Array, Array]:
+@on_host
+def _centre(xp: ModuleType, joints: Array, confidence: Array | None, stride: float) -> tuple[Array, Array, Array]:
     """Finite joints about their mean, where float32 is most exact, and confidences that add up to at most 1."""
-    given = jnp.ones(joints.shape[:2]) if confidence is None else jnp.broadcast_to(confidence, joints.shape[:2])
-    seen = jnp.isfinite(joints).all(-1) & (given > 0)
-    joints, given = jnp.where(seen[..., None], joints, jnp.nan), jnp.where(seen, given, 0)
-    origin = jnp.nanmedian(jax.lax.stop_gradient(joints[:: 1 + len(joints) // 200]).reshape(-1, 3), 0)
-    origin = jnp.nan_to_num(origin)
-    return jnp.where(seen[..., None], joints - origin[None, None], 0), given / (given.max() * stride + 1e-30), origin
+    given = xp.ones(joints.shape[:2]) if confidence is None else xp.broadcast_to(confidence, joints.shape[:2])
+    seen = xp.isfinite(joints).all(-1) & (given > 0)
+    joints, given = xp.where(seen[..., None], joints, xp.nan), xp.where(seen, given, 0)
+    origin = xp.nanmedian(_constant(joints[:: 1 + len(joints) // 200]).reshape(-1, 3), 0)
+    origin = xp.nan_to_num(origin)
+    return xp.where(seen[..., None], joints - origin[None, None], 0), given / (given.max() * stride + 1e-30), origin
 
 
-@jax.jit
-def _estimate_floor(joints: Array, confidence: Array, touching: Array) -> Array:
+@on_host
+def _estimate_floor(xp: ModuleType, joints: Array, confidence: Array, touching: Array) -> Array:
     """NaN, for no floor, unless the toes stand on something at some time."""
-    unguessed = jnp.isnan(touching).any(1)
-    stands = jnp.where(unguessed, (confidence[:, human.TOES] > 0).all(1), (touching > 0.3).any(1))
-    return contacts.estimate_floor(jax.lax.stop_gradient(jnp.where(stands[:, None, None], joints, jnp.nan)))
+    unguessed = xp.isnan(touching).any(1)
+    stands = xp.where(unguessed, (confidence[:, human.TOES] > 0).all(1), (touching > 0.3).any(1))
+    return contacts.estimate_floor(_constant(xp.where(stands[:, None, None], joints, xp.nan)))
+
+
+def _constant(array: Any) -> Any:
+    return array if isinstance(array, np.ndarray) else jax.lax.stop_gradient(array)
+
+
+@on_host
+def _moved(_: ModuleType, points: Array, shift: Array) -> Array:
+    return points + shift[None]
 
 
 def _check(prior: Prior, joints: Any, confidence: Any, fps: float, noise: Any, floor: Any) -> None:

@@ -109,6 +109,15 @@ def test_bad_input_is_explained(prior, joints, options, message):
         fit_joints(prior, joints, **options)
 
 
+def test_a_new_length_compiles_nothing(prior, caplog):
+    fit_joints(prior, TRUTH)
+    with jax.log_compiles():
+        fit_joints(prior, TRUTH[:77])
+        assert not caplog.text
+        jax.jit(lambda x: x + 1)(0)
+    assert "Compiling" in caplog.text
+
+
 def test_clips_of_different_lengths_are_fitted_together_as_they_are_alone(prior):
     clips = [(TRUTH + 0.03 * NOISE[frames : frames + 90])[:frames] for frames in (90, 3, 2)]
     for clip, result in zip(clips, fit_joint_clips(prior, clips, batch=2), strict=True):

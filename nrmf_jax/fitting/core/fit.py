@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.fitting.core import windows
+from nrmf_jax.fitting.core.host import on_host
 from nrmf_jax.fitting.core.observation import Observation
 from nrmf_jax.fitting.core.problem import Anchor, Problem, Shared, Weights
 from nrmf_jax.fitting.core.solver import Solution, solve
@@ -78,18 +80,16 @@ def fit(
     """
     observations, plan = tuple(observations), windows.plan_windows(len(anchor.joints))
     prior = _fields_only(prior)
-    stacked, shared, surest = _prepare(list(stages), observations, anchor, np.stack([w.frames for w in plan]))
+    stacked, shared, spans, lead = _prepare(list(stages), observations, anchor, np.stack([w.frames for w in plan]))
 
-    def run(frames: ArrayLike, valid: np.ndarray, shared: Shared, held: bool) -> Solution:
-        problem = _window(observations, anchor, frames, valid, fps, floor, _HELD * held)
+    def run(frames: Array, shared: Shared, held: bool) -> Solution:
+        problem = _window(observations, anchor, frames, plan[0].valid, fps, floor, _HELD * held)
         return solve(prior, problem, shared, stacked, steps=steps, rollout=rollout)
 
-    estimate_first = len(plan) > 1 and not fixed_body
-    if estimate_first:
-        shared = run(surest, plan[0].valid, shared, False).shared
-    solutions = [run(*window, shared, fixed_body or estimate_first) for window in plan]
-    shared = shared if fixed_body or estimate_first else solutions[0].shared
-    return _collect(prior, plan, solutions, shared, fps)
+    first = run(spans[0], shared, fixed_body)
+    shared = shared if fixed_body else first.shared
+    solutions = [first, *(run(frames, shared, True) for frames in spans[1:])]
+    return _collect(prior, plan, _roll(solutions, lead) if spans[1:] else solutions, shared, fps)
 
 
 def fit_together(
@@ -106,7 +106,7 @@ def fit_together(
         if len(plan) > 1:
             fits[index] = fit(prior, observations, anchor, fps=fps, floor=floor, stages=stages, steps=steps)
             continue
-        stacked, shared, _ = _prepare(list(stages), observations, anchor, plan[0].frames[None])
+        stacked, shared, *_ = _prepare(list(stages), observations, anchor, plan[0].frames[None])
         problem = _window(observations, anchor, *plan[0], fps, floor, 0.0)
         queues.setdefault(len(plan[0].frames), []).append((index, plan, (problem, shared)))
 
@@ -144,17 +144,29 @@ def _collect(prior: Prior, plan: list[windows.Window], solutions: list[Solution]
     return Fit(motion, converged, shared.unknowns)
 
 
-@jax.jit
-def _prepare(stages: list[Weights], observations: tuple, anchor: Anchor, spans: Array) -> tuple[Weights, Shared, Array]:
-    stacked = jax.tree.map(lambda *weights: jnp.array(weights, float), *stages)
+@on_host
+def _prepare(xp: ModuleType, stages: list[Weights], observations: tuple, anchor: Anchor, spans: Array) -> tuple:
+    """The stages stacked, the first shared unknowns, the windows from the surest onwards, and that one's index."""
+    stacked = jax.tree.map(lambda *weights: xp.array(weights, float), *stages)
     shared = Shared(anchor.offsets.mean(0)[1:], tuple(observation.unknowns() for observation in observations))
-    return stacked, shared, spans[jnp.argmin(jnp.minimum(anchor.joint_spread, 1)[spans].sum((1, 2)))]
+    lead = xp.argmin(xp.minimum(anchor.joint_spread, 1)[spans].sum((1, 2)))
+    return stacked, shared, list(xp.roll(spans, -lead, 0)), lead
 
 
 @jax.jit
-def _window(observations: tuple, anchor: Anchor, frames: Array, valid: Array, *scalars: Array) -> Problem:
+def _roll(solutions: list[Solution], shift: Array) -> list[Solution]:
+    rolled = jax.tree.map(lambda *leaves: jnp.roll(jnp.stack(leaves), shift, 0), *solutions)
+    return [jax.tree.map(operator.itemgetter(row), rolled) for row in range(len(solutions))]
+
+
+@on_host
+def _window(
+    xp: ModuleType, observations: tuple, anchor: Anchor, frames: Array, valid: Array, *scalars: Array
+) -> Problem:
     cut = tuple(observation.at(frames) for observation in observations)
-    return Problem(cut, windows.cut(anchor, frames), valid, *(jnp.array(scalar, float) for scalar in scalars))
+    return Problem(
+        cut, jax.tree.map(lambda leaf: leaf[frames], anchor), valid, *(xp.array(scalar, float) for scalar in scalars)
+    )
 
 
 @jax.jit

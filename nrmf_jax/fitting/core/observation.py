@@ -55,7 +55,7 @@ class Observation(abc.ABC):
     def at(self, frames: Int[Array, " window"]) -> Self:
         """The observation at these frames."""
         this: Any = self
-        return dataclasses.replace(this, **{name: jnp.asarray(getattr(self, name))[frames] for name in self.per_frame})
+        return dataclasses.replace(this, **{name: getattr(self, name)[frames] for name in self.per_frame})
 
 
 def geman_mcclure(squares: Float[Array, "..."], scale: Float[Array, "..."] | float) -> Float[Array, "..."]:

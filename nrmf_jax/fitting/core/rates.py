@@ -1,6 +1,7 @@
 """Between a clip's own frame rate and the rate at which it is fitted."""
 
 import dataclasses
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from nrmf_jax import geometry
 from nrmf_jax.body.motion import Motion
+from nrmf_jax.fitting.core.host import on_host
 
 _NEAR = 2**0.5  # priors are trained on speeds that vary this much
 
@@ -73,9 +75,9 @@ class Timeline:
         return dataclasses.replace(motion, fps=self.fps)
 
 
-@jax.jit
-def _spread(points: Array, confidence: Array, times: Array) -> tuple[Array, Array]:
-    nearest = jnp.round(times).astype(int)
+@on_host
+def _spread(xp: ModuleType, points: Array, confidence: Array, times: Array) -> tuple[Array, Array]:
+    nearest = xp.round(times).astype(int)
     return points[nearest], confidence[nearest] * (times == nearest)[:, None]
 
 

@@ -1,5 +1,7 @@
 """A first motion from 3D joints."""
 
+from types import ModuleType
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from nrmf_jax.body import contacts, human
 from nrmf_jax.body.kinematics import forward_kinematics
 from nrmf_jax.body.skeleton import ancestry
 from nrmf_jax.fitting.core import windows
+from nrmf_jax.fitting.core.host import on_host
 from nrmf_jax.fitting.core.noise import estimate_noise
 from nrmf_jax.fitting.core.problem import Anchor
 from nrmf_jax.prior.model import Prior
@@ -49,14 +52,16 @@ def anchor_motion(prior: Prior, rotations: Array, joints: Array, offsets: Float[
     return Anchor(rotations, free, joints, free, jnp.broadcast_to(offsets, joints.shape), unknown)
 
 
-@jax.jit
-def _window(joints: Array, confidence: Array, frames: Array, valid: Array, *scalars: Array) -> tuple[Array, ...]:
+@on_host
+def _window(
+    xp: ModuleType, joints: Array, confidence: Array, frames: Array, valid: Array, *scalars: Array
+) -> tuple[Array, ...]:
     # In a window where nothing is seen, the body waits where it was seen nearest.
     seen = confidence.max(1) > 0
-    nearest = jnp.argmin(jnp.where(seen, jnp.abs(jnp.arange(len(seen)) - frames[len(frames) // 2]), len(seen)))
+    nearest = xp.argmin(xp.where(seen, xp.abs(xp.arange(len(seen)) - frames[len(frames) // 2]), len(seen)))
     blind = ~seen[frames].any()
-    frames = jnp.where(blind, nearest, frames)
-    return joints[frames], confidence[frames] * valid[:, None], *(jnp.array(scalar, float) for scalar in scalars)
+    frames = xp.where(blind, nearest, frames)
+    return joints[frames], confidence[frames] * valid[:, None], *(xp.array(scalar, float) for scalar in scalars)
 
 
 @jax.jit
@@ -91,6 +96,7 @@ def _ask_initialiser(prior: Prior, joints: Array, confidence: Array, *rest: Arra
     )
 
 
+@jax.default_matmul_precision("highest")
 def _place_mean_pose(prior: Prior, joints: Array, confidence: Array, valid: Array) -> Anchor:
     """Turn and move the mean pose onto the smoothed joints nearest the root, by Kabsch's method."""
     mean = jnp.sum(confidence[..., None] * joints, 0, keepdims=True) / (confidence.sum(0)[None, :, None] + 1e-9)

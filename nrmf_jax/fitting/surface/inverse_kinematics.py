@@ -131,6 +131,7 @@ def draw_starts(prior: Prior, keys: PRNGKeyArray, spread: float, project: bool) 
 
 
 @jax.jit
+@jax.default_matmul_precision("highest")
 def solve_from(
     prior: Prior, starts: Float[Array, "count joints 4"], targets: Array, sites: Sites, offsets: Array, weights: Weights
 ) -> Poses:
@@ -170,6 +171,5 @@ def _align(skeleton: Skeleton, rotations: Array, sites: Sites, targets: Array, s
     upright = np.diag(np.asarray([1e-4, 3e-3, 1e-4], np.float32))
     u, _, vt = jnp.linalg.svd((weights[:, None] * (targets - goal)).T @ (points - source) + upright)
     turn = geometry.normalize(geometry.from_matrix(u.at[:, 2].multiply(jnp.linalg.det(u @ vt)) @ vt))
-    return rotations.at[0].set(geometry.multiply(turn, rotations[0])), goal + geometry.rotate(
-        turn[None], joints - source
-    )
+    placed = goal + geometry.rotate(turn[None], joints - source)
+    return rotations.at[0].set(geometry.multiply(turn, rotations[0])), placed
