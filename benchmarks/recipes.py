@@ -22,6 +22,7 @@ from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.kinematics import forward_kinematics
 from nrmf_jax.prior.measures import measure
 from nrmf_jax.prior.model import Prior
+from nrmf_jax.prior.projection import PoseProjection
 from nrmf_jax.training.corpus import Corpus, load_corpus
 from nrmf_jax.training.neighbours import Neighbours
 from nrmf_jax.training.pose_only import draw_poses
@@ -60,20 +61,20 @@ def errors(skeleton: nrmf_jax.Skeleton, pose: jax.Array, truth: jax.Array) -> tu
     return apart + 0.5 * half_angle, 100 * apart
 
 
-def project(prior: Prior, poses: np.ndarray, step_size: float, percentile: int) -> list[np.ndarray]:
-    """The fields of `project_pose`, in blocks of one size so that each prior compiles once."""
+def project(prior: Prior, poses: np.ndarray, step_size: float, percentile: int) -> PoseProjection:
+    """`project_pose`, in blocks of one size so that each prior compiles once."""
     options = {"step_size": step_size, "tolerance": float(np.percentile(prior.statistics.quantiles[0], percentile))}
     parts = [
         nrmf_jax.project_pose(prior, part, steps=STEPS, **options) for part in np.split(poses, len(poses) // BLOCK)
     ]
-    return [np.concatenate(column) for column in zip(*parts, strict=True)]
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
 
 
 def tune(prior: Prior, trial: Trial) -> tuple[float, int]:
     """The step size and stopping percentile that end nearest to the nearest training poses."""
 
     def error(settings: tuple[float, int]) -> float:
-        projected = project(prior, trial.noisy, *settings)[0]
+        projected = project(prior, trial.noisy, *settings).pose
         return np.nan_to_num(np.mean(errors(prior.skeleton, projected, trial.nearest)[0]), nan=np.inf)
 
     return min(itertools.product(STEP_SIZES, PERCENTILES), key=error)

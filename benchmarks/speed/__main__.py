@@ -13,17 +13,18 @@ import tyro
 import nrmf_jax
 from benchmarks.clips import cut_clips
 from benchmarks.poses import real_and_noisy
-from benchmarks.speed import fitting, projection
+from benchmarks.speed import fitting, gradients, projection
 from nrmf_jax.body.rig import joint_positions
 from nrmf_jax.training.corpus import load_corpus
 
-Part = Literal["projection", "bulk", "fit", "lengths"]
+Part = Literal["projection", "bulk", "fit", "lengths", "gradients"]
 
 
 def main(
     corpus: tyro.conf.Positional[Path],
     *,
-    parts: tuple[Part, ...] = ("projection", "bulk", "fit", "lengths"),
+    parts: tuple[Part, ...] = ("projection", "bulk", "fit", "lengths", "gradients"),
+    nrdf: Path | None = None,
     bulk: int = 10_000_000,
 ) -> None:
     """Print the timings.
@@ -31,20 +32,25 @@ def main(
     Args:
       corpus: A prepared human corpus, which supplies the poses and clips.
       parts: What to measure.
+      nrdf: A prior of the recipe nrdf, with whose error that of the timed projection is compared.
       bulk: How many poses to project from a file. Ten million need 7 GB of temporary disk.
     """
     jax.config.update("jax_enable_compilation_cache", False)
     prior, source = nrmf_jax.load_prior(), load_corpus(corpus)
-    poses = real_and_noisy(source, projection.BATCH)[1]
+    real, poses = real_and_noisy(source, projection.BATCH)
     clips = np.float32([joint_positions(clip) for clip in cut_clips(source, 4)])
     if "projection" in parts:
         projection.against_torch(prior, poses)
+    if nrdf:
+        projection.errors(prior, nrmf_jax.load_prior(nrdf), real, poses)
     if "bulk" in parts:
         projection.in_bulk(poses, bulk)
     if "fit" in parts:
         fitting.against_torch(prior, clips)
     if "lengths" in parts:
         fitting.lengths(prior, clips[0])
+    if "gradients" in parts:
+        gradients.memory(prior, poses, fitting.noisy(clips[0]))
 
 
 if __name__ == "__main__":

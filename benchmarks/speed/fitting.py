@@ -1,5 +1,6 @@
 """The 3D fit: against PyTorch, over clip lengths, and as a whole command."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import numpy as np
 
 import nrmf_jax
 from benchmarks.accuracy.methods import FULL, METHODS
-from benchmarks.speed.timing import compile_cost, seconds
+from benchmarks.speed.timing import compile_cost, race, seconds
 from benchmarks.speed.torch_fit import TorchFit
 from nrmf_jax import metrics
 from nrmf_jax.fitting.core.energy import read_beliefs
@@ -76,9 +77,10 @@ def lengths(prior: nrmf_jax.Prior, clip: np.ndarray) -> None:
     def lasting(frames: int) -> np.ndarray:
         return noisy(np.pad(clip, ((0, frames - len(clip)), (0, 0), (0, 0)), "reflect"))
 
-    for frames in (90, 300, 3000):
-        joints = lasting(frames)
-        print(f"- {frames} frames: {seconds(lambda joints=joints: nrmf_jax.fit_joints(prior, joints)):.2f} s")
+    counts = (90, 300, 3000)
+    times = race(*(functools.partial(nrmf_jax.fit_joints, prior, lasting(n)) for n in counts), rounds=5, budget=2.0)
+    print("-", ", ".join(f"{n} frames: {time:.2f} s" for n, time in zip(counts, times, strict=True)), end="")
+    print(f", {times[2] / times[1]:.1f} times as long")
     jax.clear_caches()
     print(f"- 300 frames: {compile_cost(nrmf_jax.fit_joints, prior, lasting(300))}")
     with tempfile.TemporaryDirectory() as folder:

@@ -1,18 +1,22 @@
 """Projection: against NRDF's loop in PyTorch, with NRDF's own network, and in bulk."""
 
 import functools
+import itertools
 import json
 import resource
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import nrmf_jax
-from benchmarks.speed.timing import compile_cost, matmul_peak, seconds
+from benchmarks import recipes
+from benchmarks.poses import joint_error
+from benchmarks.speed.timing import compile_cost, matmul_peak, race, seconds
 
 BATCH = 4096
 
@@ -27,36 +31,54 @@ def against_torch(prior: nrmf_jax.Prior, poses: np.ndarray) -> None:
     with tempfile.TemporaryDirectory() as folder:
         imported = nrmf_jax.load_prior(torch_nrdf.save_checkpoint(network, Path(folder)))
 
-    def theirs(count: int, steps: int) -> float:
-        return seconds(lambda: torch_nrdf.project(network, torch.tensor(poses[:count]), steps=steps), warm=steps < 100)
+    def theirs(count: int, steps: int) -> Callable:
+        return lambda: torch_nrdf.project(network, torch.tensor(poses[:count]), steps=steps)
 
-    def ours(prior: nrmf_jax.Prior, count: int, **options: float) -> float:
-        return seconds(functools.partial(nrmf_jax.project_pose, prior, jax.device_put(poses[:count]), **options))
+    def ours(prior: nrmf_jax.Prior, count: int, **options: float) -> list[Callable]:
+        run = functools.partial(nrmf_jax.project_pose, prior, jax.device_put(poses[:count]), **options)
+        return [run, functools.partial(run, bfloat16=True)]
 
-    long, short = theirs(BATCH, 200), theirs(BATCH, 8)
+    times = [seconds(theirs(BATCH, 200), warm=False), *race(theirs(BATCH, 8), *ours(prior, BATCH), rounds=5)]
+    names = ("NRDF in PyTorch, 200 steps", "NRDF in PyTorch, 8 steps", "`project_pose`", "`project_pose`, bfloat16")
     print(f"| {BATCH} noisy poses | Poses a second | Against 200 steps | Against 8 steps |\n|---|---|---|---|")
-    times = {"NRDF in PyTorch, 200 steps": long, "NRDF in PyTorch, 8 steps": short}
-    times |= {"`project_pose`": ours(prior, BATCH), "`project_pose`, bfloat16": ours(prior, BATCH, bfloat16=True)}
-    for name, time in times.items():
-        print(f"| {name} | {BATCH / time:,.0f} | {long / time:.0f}x | {short / time:.2g}x |")
+    for name, time in zip(names, times, strict=True):
+        print(f"| {name} | {BATCH / time:,.0f} | {times[0] / time:.0f}x | {times[1] / time:.2g}x |")
 
     print("\n| NRDF's network, 8 steps | PyTorch | JAX | Faster by | Share of matmul peak | With bfloat16, faster by |")
     print("|---" * 6 + "|")
     operations = 2 * (2 * 8 + 1) * sum(weight.numel() for weight in network.parameters())
-    for count in (BATCH, 90, 1):
-        slow = theirs(count, 8)
-        fast, half = (ours(imported, count, steps=8, tolerance=-1.0, bfloat16=flag) for flag in (False, True))
-        cells = (
-            f"{1000 * slow:.1f} ms | {1000 * fast:.1f} ms | {slow / fast:.1f}x | {count * operations / fast / peak:.0%}"
-        )
-        print(f"| Batch {count} | {cells} | {slow / half:.1f}x |")
+    for count, rounds in ((BATCH, 5), (90, 21), (1, 21)):
+        slow, fast, half = race(theirs(count, 8), *ours(imported, count, steps=8, tolerance=-1.0), rounds=rounds)
+        share = count * operations / fast / peak
+        cells = f"{1000 * slow:.1f} ms | {1000 * fast:.1f} ms | {slow / fast:.1f}x | {share:.0%} | {slow / half:.1f}x"
+        print(f"| Batch {count} | {cells} |")
     jax.clear_caches()
     print(f"\n- Matmul peak: {peak / 1e9:.0f} GFLOP/s in float32")
     print(f"- `project_pose` of {BATCH}: {compile_cost(nrmf_jax.project_pose, prior, poses)}")
 
 
+def errors(prior: nrmf_jax.Prior, nrdf: nrmf_jax.Prior, real: np.ndarray, poses: np.ndarray) -> None:
+    """The error of the projections that were timed. The `nrdf` recipe gets the settings that suit these very poses."""
+
+    def error(projected: np.ndarray) -> float:
+        return joint_error(prior.skeleton, projected, real[: len(projected)])
+
+    def tuned(step_size: float, percentile: int, count: int = BATCH) -> float:
+        return np.nan_to_num(error(recipes.project(nrdf, poses[:count], step_size, percentile).pose), nan=np.inf)
+
+    best = min(itertools.product(recipes.STEP_SIZES[:6], recipes.PERCENTILES), key=lambda pair: tuned(*pair, 1024))
+    rows = {
+        "None": error(poses),
+        "`nrdf` recipe, its defaults": error(nrmf_jax.project_pose(nrdf, poses).pose),
+        "`nrdf` recipe, tuned": tuned(*best),
+        "`project_pose`": error(nrmf_jax.project_pose(prior, poses).pose),
+        "`project_pose`, bfloat16": error(nrmf_jax.project_pose(prior, poses, bfloat16=True).pose),
+    }
+    print("\n| Projection | Joint error |\n|---|---|", *(f"| {n} | {e:.1f} mm |" for n, e in rows.items()), sep="\n")
+
+
 def in_bulk(poses: np.ndarray, count: int) -> None:
-    """Project a tenth of a file and then all of it, in a process of their own so that its peak memory is theirs."""
+    """Project a file, and a tenth of it before and after, in a new process whose peak memory is theirs."""
     with tempfile.TemporaryDirectory() as folder:
         with Path(folder, "poses.npy").open("wb") as file:
             repeats = -(-count // len(poses))
@@ -72,16 +94,15 @@ def in_bulk(poses: np.ndarray, count: int) -> None:
 def _project_file(folder: Path) -> None:
     prior, poses = nrmf_jax.load_prior(), np.load(folder / "poses.npy", mmap_mode="r")
     out = np.lib.format.open_memmap(folder / "out.npy", "w+", np.float32, poses.shape)
-    times = [
+    _, before, whole, after = (
         seconds(lambda n=n: nrmf_jax.project_array(prior, poses[:n], out=out[:n]), budget=0, warm=False)
-        for n in (1, len(poses) // 10, len(poses))
-    ]
+        for n in (1, len(poses) // 10, len(poses), len(poses) // 10)
+    )
     # Linux's own gauge starts afresh in a new program; `getrusage` remembers the parent's peak.
     status = Path("/proc/self/status")
     kilobytes = int(status.read_text().split("VmHWM:")[1].split()[0]) if status.exists() else None
-    print(
-        json.dumps([*times[1:], 1024 * kilobytes if kilobytes else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss])
-    )
+    memory = 1024 * kilobytes if kilobytes else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(json.dumps([(before + after) / 2, whole, memory]))
 
 
 if __name__ == "__main__":

@@ -1,15 +1,22 @@
 """Large batches, long loops and other platforms."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from synthetic import quaternions, walk
+from synthetic import CHAIN, quaternions, walk
 
 import nrmf_jax
 from nrmf_jax import geometry
 from nrmf_jax.optim.repeat import repeat
+from nrmf_jax.prior.fields import FieldConfig
+from nrmf_jax.prior.model import PriorConfig, init_prior
 
 
 @pytest.fixture(scope="module")
@@ -68,5 +75,18 @@ def test_lowers_for_accelerators(prior, poses, name):
     program = exported.mlir_module()
     assert exported.platforms == ("cuda", "tpu") and "stablehlo.while" in program
     assert "lapack" not in program and "callback" not in program
-    if name == "fit":
-        assert "HIGHEST" in program
+
+
+def test_every_product_in_a_fit_asks_for_full_precision():
+    """Otherwise a TPU rounds to bfloat16. Only the initialiser, which this prior lacks, may do so."""
+    small = init_prior(PriorConfig(fields=(FieldConfig(hidden=(4,)),) * 3), CHAIN)
+    fit = jax.jit(lambda joints: nrmf_jax.fit_joints(small, joints).motion.joints())
+    products = [line for line in fit.lower(np.ones((5, 4, 3))).as_text().splitlines() if "dot_general" in line]
+    assert len(products) > 20
+    assert [line for line in products if "HIGHEST" not in line] == []
+
+
+def test_eight_devices_give_what_one_does():
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=8"
+    environment = os.environ | {"XLA_FLAGS": flags, "PYTHONPATH": str(Path(__file__).parents[1])}
+    subprocess.run([sys.executable, Path(__file__).with_name("sharded_script.py")], env=environment, check=True)
