@@ -1,8 +1,6 @@
 """What `nrmf fit` does with each kind of input. Each imports only what it needs, so that the command starts fast."""
 
 import contextlib
-import dataclasses
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,10 +11,10 @@ from nrmf_jax.body import keypoints
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.cli import _surface
 from nrmf_jax.cli._fit_options import FitOptions
-from nrmf_jax.cli._options import find_inputs, plan_outputs, protect_inputs
+from nrmf_jax.cli._options import Format, check_outputs, find_inputs, plan_outputs, protect_inputs
 from nrmf_jax.errors import InputError
 from nrmf_jax.io import joints_file
-from nrmf_jax.io.amass import SmplTake, read_amass, up_rotation, write_amass, write_result
+from nrmf_jax.io.amass import SmplTake, up_rotation, write_result
 from nrmf_jax.io.detections import holds_frames
 from nrmf_jax.prior.model import Prior
 
@@ -25,7 +23,6 @@ if TYPE_CHECKING:
 
 _ROTATIONS = (".npz", ".smpl", ".bvh", ".amc")
 _READABLE = tuple(dict.fromkeys((".npy", ".json", *_surface.SUFFIXES, *_ROTATIONS)))
-_WRITABLE = (".npz", ".bvh", ".glb", ".smpl")
 Outcome = tuple[str, bool]  # a line to print, and whether the fit converged
 
 
@@ -39,18 +36,28 @@ class Job(NamedTuple):
     options: FitOptions
 
     def write(self, motion: Motion, *, up: str, betas: np.ndarray | None = None, **extras: Any) -> None:
-        """Write a result in the format that the target's suffix names."""
-        if self.target.suffix.lower() == ".npz":
-            extras |= {} if self.options.unit == 1 else {"metres_per_unit": self.options.unit}
+        """Write a result in the format that the target's suffix names. `betas` are those of the job's body."""
+        suffix = self.target.suffix.lower()
+        if suffix == ".npz":
             write_result(self.target, motion, betas=betas, body=self.body, up=up, extras=extras)
+        elif suffix == ".glb" and betas is not None:
+            from nrmf_jax.io.glb import write_glb
+
+            write_glb(self.target, motion, self.body, betas=betas)
         else:
             from nrmf_jax.io.takes import write_take
 
             write_take(self.target, motion, body=self.body)
 
 
+class _Kind(NamedTuple):
+    name: str
+    fit: Callable[[Job], Outcome]
+    options: tuple[str, ...]  # besides --fps, --floor and --up, which every kind has
+
+
 def plan(
-    inputs: Sequence[Path], output: Path, *, to: str | None, overwrite: bool, options: FitOptions
+    inputs: Sequence[Path], output: Path, *, to: Format | None, body: Path | None, overwrite: bool, options: FitOptions
 ) -> dict[tuple[Path, ...], Path]:
     """The sources of each take, and its output. What is wrong with the outputs is refused before any work is done."""
     suffix = f".{to or 'npz'}"
@@ -62,24 +69,33 @@ def plan(
     else:
         outputs = plan_outputs(inputs, output, _READABLE, suffix=suffix, overwrite=overwrite, whole=_is_one_take)
         jobs = {(source,): target for source, target in outputs.items()}
-    for target in jobs.values():
-        if target.suffix.lower() not in _WRITABLE:
-            raise InputError(f"{target}: cannot write this kind of file; end its name in one of {', '.join(_WRITABLE)}")
-        if to and target.suffix.lower() != f".{to}":
-            raise InputError(f"{target}: its suffix disagrees with --to {to}; drop one of them")
+    read = [*(source for sources in jobs for source in sources), *filter(None, [options.estimates])]
+    check_outputs(read, jobs.values(), to=to, body=body)
     if len(jobs) > 1 and (options.picture or options.estimates):
         raise InputError("--picture and --estimates belong to one take; fit the inputs one by one")
     if options.picture and options.picture.suffix.lower() != ".png":
         raise InputError(f"{options.picture}: cannot be drawn to; end its name in .png")
-    if not overwrite:
-        protect_inputs([*inputs, *filter(None, [options.estimates])], jobs.values())
+    protect_inputs(read, jobs.values(), overwrite=overwrite)
     return jobs
+
+
+def check_options(jobs: Sequence[Job], options: FitOptions) -> None:
+    """Refuse an option that would do nothing to any input."""
+    given = [name for name, value in vars(options).items() if value is not None and name not in ("fps", "floor", "up")]
+    kinds: dict[_Kind, Path] = {}
+    for job in jobs if given else ():
+        with contextlib.suppress(InputError):  # It is reported when its turn comes.
+            kinds.setdefault(_kind(job), job.sources[0])
+    for name in given:
+        if kinds and not any(name in kind.options for kind in kinds):
+            files, read = ", ".join(map(str, kinds.values())), " and ".join(kind.name for kind in kinds)
+            raise InputError(f"{files}: read as {read}, to which --{name.replace('_', '-')} does not apply; drop it")
 
 
 def run(job: Job) -> Outcome:
     """Read, fit and write one take."""
     with _naming(job):
-        return _kind(job)(job)
+        return _kind(job).fit(job)
 
 
 def _is_one_take(folder: Path) -> bool:
@@ -98,37 +114,45 @@ def _naming(job: Job) -> Iterator[None]:
         raise InputError(f"{', '.join(map(str, job.sources))}: {error}") from None
 
 
-def _kind(job: Job) -> Callable[[Job], Outcome]:
+def _kind(job: Job) -> _Kind:
     source, options = job.sources[0], job.options
-    suffix = source.suffix.lower()
-    if options.cameras or suffix == ".json" or holds_frames(source):
-        return _video
+    suffix, filmed = source.suffix.lower(), ("noise", "layout", "height", "person", "estimates", "picture")
+    video = _Kind("2D keypoints", _video, (*filmed, "image_size", "focal"))
+    points = _Kind("3D points", _points, ("units", "noise", "layout"))
+    if options.cameras:
+        return _Kind("calibrated 2D keypoints", _video, (*filmed, "units", "cameras"))
+    if suffix == ".json" or holds_frames(source):
+        return video
     if suffix == ".npy" and source.is_file():
         array = joints_file.read_array(source)
         count = array.shape[-2] if array.ndim > 1 else 0
         if count == len(job.prior.skeleton.names) and not options.layout:
-            return _points
+            return points
         if count in keypoints.COUNTS or options.layout:
-            return _video if joints_file.holds_pixels(array) else _points
-        return _on_surface if _surface.is_surface(source) else _points
+            return video if joints_file.holds_pixels(array) else points
+        if not _surface.is_surface(source):
+            return points
+    if suffix in _surface.MARKERS:
+        return _Kind("markers", _on_surface, ("units", "noise", "mapping", "subject"))
     if _surface.is_surface(source):
-        return _on_surface
+        return _Kind("point clouds", _on_surface, ("units", "noise", "sensor"))
+    if suffix in (".bvh", ".amc"):
+        return _Kind("a rig's rotations", _rotations, ("units", "rest", "mapping"))
     if suffix in _ROTATIONS:
-        return _rotations
+        return _Kind("SMPL parameters", _rotations, ())
     raise InputError(f"not a kind of file that can be fitted; give one of {', '.join(_READABLE)}")
 
 
 def _points(job: Job) -> Outcome:
     """3D joints or 3D keypoints."""
     (source,), prior, options = job.sources, job.prior, job.options
-    options.only("3D points", "noise", "layout")
     array, joints, up = joints_file.read_array(source), len(prior.skeleton.names), options.up or "y"
     count = array.shape[-2] if array.ndim > 1 else 0
     are_keypoints = bool(options.layout) or (count != joints and count in keypoints.COUNTS)
     points, confidence = joints_file.split_confidence(source, array, count if are_keypoints else joints)
     points = np.where(np.isfinite(points), points, np.nan) @ up_rotation(up).T * options.unit
     advice = joints_file.check_size(points, confidence, prior.skeleton, unit=options.unit, up=options.up)
-    given: dict[str, Any] = {"fps": options.rate, "noise": options.noise_in_metres, "floor": options.floor_in_metres}
+    given: dict[str, Any] = {"fps": options.rate, "noise": options.noise, "floor": options.level}
     if are_keypoints:
         from nrmf_jax.fitting.video.keypoints import fit_keypoints_3d
 
@@ -139,7 +163,7 @@ def _points(job: Job) -> Outcome:
         from nrmf_jax.fitting.joints import fit_joints
 
         result, kind = fit_joints(prior, points, confidence=confidence, **given), "3D joints"
-    job.write(result.motion, up=up)
+    job.write(result.motion, up=up, metres_per_input_unit=options.unit)
     return f"{kind}, {_extent(result.motion)}{advice}", bool(result.converged)
 
 
@@ -150,9 +174,6 @@ def _video(job: Job) -> Outcome:
     from nrmf_jax.io.video import fit_keypoints
 
     options, cameras = job.options, None
-    lens = ("cameras",) if options.cameras else ("image_size", "focal")
-    kind = "calibrated 2D keypoints" if options.cameras else "2D keypoints"
-    options.only(kind, "noise", "layout", "height", "person", "estimates", "picture", *lens)
     if options.cameras:
         cameras = list(read_cameras(options.cameras, scale=options.unit).values())
     elif options.image_size:
@@ -166,7 +187,7 @@ def _video(job: Job) -> Outcome:
         layout=options.layout,
         fps=options.rate,
         noise=options.noise,
-        floor=options.floor_in_metres,
+        floor=options.level,
         up=options.up,
         height=options.height,
         person=options.person or 0,
@@ -174,11 +195,13 @@ def _video(job: Job) -> Outcome:
     )
     frames, turn = result.motion.frames, np.eye(4)
     turn[:3, :3] = up_rotation(result.up)
+    unit: dict[str, Any] = {"metres_per_input_unit": options.unit} if options.cameras else {}
     job.write(
         result.motion,
         up=result.up,
         camera_matrix=np.stack([camera.matrix for camera in result.cameras]),
         camera_extrinsics=np.stack([camera.extrinsics(frames) @ turn for camera in result.cameras], 1, dtype="f4"),
+        **unit,
     )
     if options.picture:
         from nrmf_jax import viz
@@ -205,15 +228,14 @@ def _rotations(job: Job) -> Outcome:
     from nrmf_jax.fitting.video.estimates import refine_estimates
     from nrmf_jax.io import estimates, npz, takes
 
-    (source,), options, floor = job.sources, job.options, job.options.floor_in_metres
-    options.only("rotations", "mapping")
+    (source,), options, floor = job.sources, job.options, job.options.level
     if source.suffix.lower() == ".npz" and not estimates.is_take(npz.read_npz(source)):
         found = _read_estimates(source, job)
         description = f"SMPL estimates, {found.up.upper()} up, {_extent(found.motion)}"
         take = takes.Take(found.motion, description, source, found)
         floor = None if floor == "estimate" and not options.up else floor  # a camera's frame is not level
     else:
-        rig: dict[str, Any] = {name: getattr(options, name) for name in ("fps", "units", "up", "mapping")}
+        rig: dict[str, Any] = {name: getattr(options, name) for name in ("fps", "units", "up", "rest", "mapping")}
         take = takes.read_take(source, skeleton=job.prior.skeleton, body=job.body, **rig)
     result = refine_estimates(job.prior, take.steadied(), floor=floor)
     takes.write_take(job.target, result.motion, like=take, body=job.body)
@@ -228,20 +250,13 @@ def _read_estimates(path: Path, job: Job) -> SmplTake:
 
 def _on_surface(job: Job) -> Outcome:
     """Markers, point clouds and depth images."""
-    options = job.options
-    options.only("markers or points", "noise", "mapping", "subject", "sensor")
-    given: dict[str, Any] = {n: getattr(options, n) for n in ("fps", "units", "up", "mapping", "subject", "sensor")}
-    given |= {"floor": options.floor_in_metres, "noise": options.noise_in_metres}
-    with tempfile.TemporaryDirectory() as folder:
-        outcome = _surface.fit_surface(job.prior, job.sources[0], Path(folder, "fit.npz"), **given)
-        take = read_amass(Path(folder, "fit.npz"))
-    if job.body is None and job.target.suffix.lower() == ".npz":
-        unit = {} if options.unit == 1 else {"metres_per_unit": np.array(options.unit)}
-        write_amass(job.target, dataclasses.replace(take, extras={**take.extras, **unit}))
-    else:
-        same_body = job.body is not None and str(take.extras.get("body")) == job.body.name
-        job.write(take.motion, up=take.up, betas=take.betas if same_body else None)
-    return outcome
+    (source,) = job.sources
+    fit_files = _surface.fit_marker_file if source.suffix.lower() in _surface.MARKERS else _surface.fit_cloud_files
+    fit = fit_files(job.prior, source, job.options)
+    body = job.body or fit.body
+    betas = fit.betas if body and fit.body and body.name == fit.body.name else None
+    job._replace(body=body).write(fit.motion, up=fit.up, betas=betas, metres_per_input_unit=fit.unit)
+    return fit.line, fit.converged
 
 
 def _extent(motion: Motion) -> str:

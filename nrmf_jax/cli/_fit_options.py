@@ -12,13 +12,14 @@ class FitOptions:
     """What is known about the inputs. What is not given is detected or estimated."""
 
     fps: float | None = None
-    """Their frames per second. The default is what a file states, or else 30."""
+    """Their frames per second. The default is what a file states, or else 30 (120 for AMC)."""
     floor: float | Literal["estimate", "none"] = "estimate"
-    """The height of a level floor, in --units; "none" for stairs and climbing."""
+    """The height of a level floor in metres; "none" for stairs and climbing."""
     noise: float | None = None
-    """The standard deviation per axis, in --units, or in pixels for 2D keypoints."""
+    """The standard deviation per axis in metres, or in pixels for 2D keypoints."""
     units: str | None = None
-    """The unit of positions and calibrations: m, dm, cm, mm, in, ft, or a number of metres. Arrays default to m."""
+    """The unit in the input files: m, dm, cm, mm, in, ft, cmu, or a number of metres. Arrays of joints or keypoints,
+    and calibrations, default to m."""
     up: Literal["x", "y", "z", "-x", "-y", "-z"] | None = None
     """The up axis; write a negative one as --up=-y. Arrays of 3D points default to y."""
     layout: str | None = None
@@ -39,16 +40,12 @@ class FitOptions:
     """2D keypoints: a .png in which to draw them with the reprojected fit."""
     mapping: Path | None = None
     """Markers and rigs: a JSON file that gives a file's names for ours, such as {"RELB": "EPICl"}."""
+    rest: Literal["zero", "first", "motion", "smpl"] | None = None
+    """Rigs: the rest pose. All rotations zero, the first frame, inferred from the motion, or exactly SMPL's."""
     subject: str | None = None
     """Markers: whose to fit, where a file holds several people's; the prefix of their labels."""
     sensor: tuple[float, float, float] | None = None
-    """Point clouds: where the camera that saw them stood, in their coordinates."""
-
-    def only(self, kind: str, *names: str) -> None:
-        """Refuse the options, other than these and the ones that every input has, that would silently do nothing."""
-        for name, value in vars(self).items():
-            if value is not None and name not in ("fps", "floor", "units", "up", *names):
-                raise InputError(f"read as {kind}, to which --{name.replace('_', '-')} does not apply; drop it")
+    """Point clouds: where the camera that saw them stood, in their own axes and units."""
 
     @property
     def unit(self) -> float:
@@ -63,15 +60,10 @@ class FitOptions:
         return 30.0 if self.fps is None else self.fps
 
     @property
-    def floor_in_metres(self) -> float | Literal["estimate"] | None:
+    def level(self) -> float | Literal["estimate"] | None:
         """The floor as the fitting functions take it."""
         if isinstance(self.floor, str):
             return None if self.floor == "none" else "estimate"
         if not abs(self.floor) < 1e9:
             raise InputError(f"the floor is {self.floor}; give a height, 'estimate' or 'none'")
-        return self.floor * self.unit
-
-    @property
-    def noise_in_metres(self) -> float | None:
-        """The noise of 3D positions."""
-        return None if self.noise is None else self.noise * self.unit
+        return self.floor

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import tyro
 
 from nrmf_jax.cli import report
-from nrmf_jax.cli._options import DETECT, Rig, plan_outputs
+from nrmf_jax.cli._options import DETECT, Body, Format, Rig, check_outputs, plan_outputs
 from nrmf_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,9 +22,10 @@ def main(
     inputs: tyro.conf.Positional[list[Path]],
     *,
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])],
+    to: Format | None = None,
     strength: float = 1.0,
     prior: Path | None = None,
-    body: Path | None = None,
+    body: Body = None,
     overwrite: bool = False,
     rig: Rig = DETECT,
 ) -> int:
@@ -33,20 +34,22 @@ def main(
     Args:
       inputs: BVH, AMC, AMASS .npz and .smpl files, or folders of them.
       output: A .bvh, .npz, .smpl or .glb file, or a folder. A BVH is on the input's own rig.
+      to: The format of the files in an output folder. By default each input's own, and BVH for AMC.
       strength: From 0, which only fills gaps, to 10. Try 0.5 to keep more detail, or 2 if jitter or skate remains.
       prior: A prior other than the shipped one, such as one trained on hands or animals.
-      body: Your SMPL, SMPL-H or SMPL-X model file, for the proportions of SMPL parameters and the mesh of a GLB.
+      body: Your SMPL, SMPL-H or SMPL-X model file, or "open" for the shipped body: the model of SMPL parameters, and
+        the mesh of a GLB.
       overwrite: Allow an output to replace an input.
     """
     from nrmf_jax.fitting.cleaning.clean import check_strength, clean_motion
     from nrmf_jax.io.body_file import load_body
     from nrmf_jax.io.prior_file import load_prior
-    from nrmf_jax.io.takes import READABLE, check_writable, write_take
+    from nrmf_jax.io.takes import READABLE, write_take
 
     check_strength(strength)
-    outputs = plan_outputs(inputs, output, READABLE, overwrite=overwrite)
-    for target in outputs.values():
-        check_writable(target)
+    outputs = plan_outputs(inputs, output, READABLE, suffix=f".{to}" if to else None, overwrite=overwrite)
+    check_outputs(outputs, outputs.values(), to=to, body=body)
+    rig.check(outputs)
     model, mesh = load_prior(prior), load_body(body) if body else None
 
     failures = 0

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import tyro
 
 from nrmf_jax.cli import report
-from nrmf_jax.cli._options import DETECT, Rig, plan_outputs
+from nrmf_jax.cli._options import DETECT, Body, Format, Rig, check_outputs, plan_outputs
 from nrmf_jax.errors import InputError
 
 
@@ -14,9 +14,9 @@ def main(
     inputs: tyro.conf.Positional[list[Path]],
     *,
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])],
-    to: Literal["bvh", "npz", "smpl", "glb"] | None = None,
+    to: Format | None = None,
     skeleton: Literal["human", "own"] | None = None,
-    body: Path | None = None,
+    body: Body = None,
     output_up: Literal["y", "z"] | None = None,
     overwrite: bool = False,
     rig: Rig = DETECT,
@@ -28,23 +28,24 @@ def main(
       output: A .bvh, .npz, .smpl or .glb file, or a folder.
       to: The format of the files in an output folder.
       skeleton: Write the 22 human joints, or any rig's own. By default a BVH gets the rig's own, others the human.
-      body: Your SMPL, SMPL-H or SMPL-X model file, for the proportions of SMPL parameters and the mesh of a GLB.
+      body: Your SMPL, SMPL-H or SMPL-X model file, or "open" for the shipped body: the model of SMPL parameters, and
+        the mesh of a GLB.
       output_up: The up axis of an .npz or .smpl. AMASS has z.
       overwrite: Allow an output to replace an input.
     """
     from nrmf_jax.io.body_file import load_body
-    from nrmf_jax.io.takes import READABLE, check_writable, write_take
+    from nrmf_jax.io.takes import READABLE, write_take
 
     outputs = plan_outputs(inputs, output, READABLE, suffix=f".{to}" if to else None, overwrite=overwrite)
-    suffixes = {check_writable(target) for target in outputs.values()}
-    if to and suffixes != {f".{to}"}:
-        raise InputError(f"{output}: its suffix disagrees with --to {to}; drop one of them")
+    check_outputs(outputs, outputs.values(), to=to, body=body)
+    suffixes = {target.suffix.lower() for target in outputs.values()}
     if not to and output not in outputs.values():
         raise InputError(f"{output}: is taken as a folder; choose the format of its files with --to")
     if output_up and not suffixes <= {".npz", ".smpl"}:
         raise InputError("--output-up is for .npz and .smpl outputs; drop it")
     model = load_body(body) if body else None
     own = skeleton == "own" or (skeleton is None and suffixes == {".bvh"})
+    rig.check(outputs, own=own)
 
     failures = 0
     for file, target in outputs.items():

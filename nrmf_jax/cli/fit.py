@@ -1,12 +1,13 @@
 """`nrmf fit`."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import tyro
 
 from nrmf_jax.cli import report
 from nrmf_jax.cli._fit_options import FitOptions
+from nrmf_jax.cli._options import Body, Format
 from nrmf_jax.errors import InputError
 
 _DEFAULTS = FitOptions()
@@ -16,11 +17,11 @@ def main(
     inputs: tyro.conf.Positional[list[Path]],
     *,
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])],
-    to: Literal["npz", "bvh", "glb", "smpl"] | None = None,
+    to: Format | None = None,
     prior: Path | None = None,
-    body: str | None = None,
+    body: Body = None,
     overwrite: bool = False,
-    options: Annotated[FitOptions, tyro.conf.OmitArgPrefixes] = _DEFAULTS,
+    options: Annotated[FitOptions, tyro.conf.OmitArgPrefixes, tyro.conf.arg(name="input")] = _DEFAULTS,
 ) -> int:
     """Fit clean motion to noisy or incomplete observations. One bad input does not stop the others.
 
@@ -28,7 +29,7 @@ def main(
       inputs: 3D joints or keypoints (.npy); 2D keypoints (an OpenPose folder, AlphaPose or MMPose .json, .npy);
         markers (.c3d, .trc); point clouds or depth images; a regressor's SMPL poses or other rotations (.npz, .smpl,
         .bvh, .amc); or folders of these. With --cameras they are the views of one take.
-      output: A .npz, .bvh, .glb or .smpl file, or a folder.
+      output: A .npz, .bvh, .glb or .smpl file, or a folder. An .npz is in metres, on the input's axes.
       to: The format of the files in an output folder; npz by default.
       prior: A prior other than the shipped one.
       body: Your SMPL, SMPL-H or SMPL-X model file, or "open" for the shipped body. Its betas are estimated.
@@ -37,17 +38,19 @@ def main(
     from nrmf_jax.cli import _fit_inputs
     from nrmf_jax.io.prior_file import load_prior
 
-    jobs = _fit_inputs.plan(inputs, output, to=to, overwrite=overwrite, options=options)
+    targets = _fit_inputs.plan(inputs, output, to=to, body=body, overwrite=overwrite, options=options)
     model, shape, failures = load_prior(prior), None, 0
     if body is not None:
         from nrmf_jax.io.body_file import load_body
 
-        shape = load_body(None if body == "open" else body)
-    for sources, target in jobs.items():
+        shape = load_body(body)
+    jobs = [_fit_inputs.Job(sources, target, model, shape, options) for sources, target in targets.items()]
+    _fit_inputs.check_options(jobs, options)
+    for job in jobs:
         try:
-            line, converged = _fit_inputs.run(_fit_inputs.Job(sources, target, model, shape, options))
+            line, converged = _fit_inputs.run(job)
             warning = "" if converged else "; DID NOT CONVERGE, so this is only the best state found"
-            print(f"{', '.join(map(str, sources))} -> {target}: {line}{warning}", flush=True)
+            print(f"{', '.join(map(str, job.sources))} -> {job.target}: {line}{warning}", flush=True)
         except InputError as error:
             report(error)
             failures += 1

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import tyro
 
-from nrmf_jax.cli._options import DETECT, Rig, protect_inputs
+from nrmf_jax.cli._options import DETECT, Body, Rig, check_outputs, protect_inputs
 from nrmf_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -31,6 +31,7 @@ def main(
     align: bool = False,
     floor: float | Literal["estimate", "none"] = "estimate",
     prior: Path | None = None,
+    body: Body = None,
     overwrite: bool = False,
     rig: Rig = DETECT,
 ) -> None:
@@ -47,6 +48,8 @@ def main(
       align: Move and turn the second take to where the first is heading, instead of leaving it where it is.
       floor: The height of a level floor in metres; "none" for stairs and climbing.
       prior: A prior other than the shipped one.
+      body: Your SMPL, SMPL-H or SMPL-X model file, or "open" for the shipped body: the model of SMPL parameters, and
+        the mesh of a GLB.
       overwrite: Allow the output to replace an input.
     """
     if len(inputs) not in (1, 2):
@@ -59,20 +62,21 @@ def main(
         raise InputError("--align moves a second take; give one or drop the option")
     if every is not None and every < 1:
         raise InputError(f"--every {every} keeps nothing; give a positive number of frames")
-    if not overwrite:
-        protect_inputs(inputs, [output])
+    protect_inputs(inputs, [output], overwrite=overwrite)
+    check_outputs(inputs, [output], to=None, body=body)
+    rig.check(inputs)
 
     import jax
     import numpy as np
 
     from nrmf_jax.body import editing
     from nrmf_jax.fitting.synthesis.inbetween import inbetween
+    from nrmf_jax.io.body_file import load_body
     from nrmf_jax.io.prior_file import load_prior
-    from nrmf_jax.io.takes import check_writable, write_take
+    from nrmf_jax.io.takes import write_take
 
-    check_writable(output)
-    model = load_prior(prior)
-    takes = [rig.read(path, skeleton=model.skeleton) for path in inputs]
+    model, mesh = load_prior(prior), load_body(body) if body else None
+    takes = [rig.read(path, skeleton=model.skeleton, body=mesh) for path in inputs]
     for take in takes:
         print(f"{take.path}: {take.description}", flush=True)
     try:
@@ -89,7 +93,7 @@ def main(
         result = inbetween(model, motion, known=known, floor=None if floor == "none" else floor)
     except InputError as error:
         raise InputError(f"{inputs[0]}: {error}") from None
-    write_take(output, jax.device_get(result), like=takes[0] if seconds is None else None)
+    write_take(output, jax.device_get(result), like=takes[0] if seconds is None else None, body=mesh)
     print(f"wrote {output}: filled {missing.any(0).sum()} joints in {missing.any(1).sum()} of {motion.frames} frames")
 
 

@@ -2,11 +2,11 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import tyro
 
-from nrmf_jax.cli._options import DETECT, Rig, protect_inputs
+from nrmf_jax.cli._options import DETECT, Body, Format, Rig, check_outputs, protect_inputs
 from nrmf_jax.errors import InputError
 
 MAX_SECONDS = 600
@@ -20,21 +20,25 @@ def main(
     seed: int = 0,
     temperature: float | None = None,
     start: Path | None = None,
-    to: Literal["npz", "bvh", "smpl", "glb"] = "npz",
+    to: Format = "npz",
     prior: Path | None = None,
+    body: Body = None,
     rig: Rig = DETECT,
 ) -> None:
-    """Generate motion, in metres with Y up. The same seed gives the same samples.
+    """Generate motion, at the prior's frame rate with Y up. The same seed gives the same samples.
 
     Args:
       output: The folder for sample_000.npz and so on.
       count: How many samples.
       seconds: The length of each.
       seed: Any number from 0 up.
-      temperature: Lower is calmer and more ordinary; higher is wilder.
+      temperature: Lower is calmer and more ordinary; higher is wilder. The default is 0.8.
       start: A BVH, AMC, .npz or .smpl take. Every sample then begins with its last frame and continues it.
+        The rig options say how to read it.
       to: The files' format. An .npz also holds the contacts.
       prior: A prior other than the shipped one.
+      body: Your SMPL, SMPL-H or SMPL-X model file, or "open" for the shipped body: the model of SMPL parameters, and
+        the mesh of a GLB.
     """
     if count < 1 or not 0 < seconds <= MAX_SECONDS or not 0 <= seed < 2**32:
         raise InputError(
@@ -43,18 +47,26 @@ def main(
     if output.is_file() or (output.suffix.lower() in (".npz", ".bvh", ".smpl", ".glb") and not output.is_dir()):
         raise InputError(f"{output}: samples go into a folder, not a file; name a folder and choose a format with --to")
     targets = [output / f"sample_{index:03}.{to}" for index in range(count)]
-    protect_inputs([start] if start else [], targets)
+    inputs = [start] if start else []
+    if not start and (given := [name for name, value in vars(rig).items() if value is not None]):
+        raise InputError(
+            f"--{given[0]} says how to read a --start take; give one or drop it. Samples have the prior's rate and Y up"
+        )
+    protect_inputs(inputs, targets)
+    check_outputs(inputs, targets, to=to, body=body)
+    rig.check(inputs)
 
     import jax
 
     from nrmf_jax.fitting.synthesis.generation import TEMPERATURE, sample_motion
     from nrmf_jax.io.amass import write_result
+    from nrmf_jax.io.body_file import load_body
     from nrmf_jax.io.prior_file import load_prior
     from nrmf_jax.io.takes import write_take
 
-    model, before = load_prior(prior), None
+    model, mesh, before = load_prior(prior), load_body(body) if body else None, None
     if start:
-        take = rig.read(start, skeleton=model.skeleton)
+        take = rig.read(start, skeleton=model.skeleton, body=mesh)
         print(f"{start}: {take.description}")
         before = dataclasses.replace(take.motion, skeleton=model.skeleton.with_offsets(take.motion.skeleton.offsets))
     if model.dynamics is None:
@@ -64,7 +76,8 @@ def main(
         key = jax.random.fold_in(jax.random.key(seed), index)
         sample = jax.device_get(sample_motion(model, key, seconds=seconds, start=before, temperature=warmth))
         if to == "npz":
-            write_result(target, sample.motion, extras={"contacts": sample.contacts} if sample.contacts.size else None)
+            extras = {"contacts": sample.contacts} if sample.contacts.size else None
+            write_result(target, sample.motion, body=mesh, extras=extras)
         else:
-            write_take(target, sample.motion)
+            write_take(target, sample.motion, body=mesh)
         print(f"wrote {target}", flush=True)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from nrmf_jax.prior.model import Prior
 
 _FORMAT, _VERSION = "nrmf-scores", 1
+_CALIBRATE = "nrmf train CORPUS --validation CORPUS --prior PRIOR --field-steps 0 --initialiser-steps 0 -o NEW"
 _APART = 0.25  # seconds between the frames named as worst
 
 
@@ -36,7 +37,9 @@ def main(
     from nrmf_jax.io.prior_file import load_prior
     from nrmf_jax.io.takes import READABLE
 
-    files, model, failures = find_inputs(inputs, (*READABLE, ".npy")), load_prior(prior), 0
+    files = find_inputs(inputs, (*READABLE, ".npy"))
+    rig.check(files, arrays=("fps",))
+    model, failures = load_prior(prior), 0
     for file in files:
         try:
             scores = _score(model, file, rig, worst)
@@ -101,9 +104,9 @@ def _describe(scores: dict[str, Any]) -> str:
             beyond = sum(rank > 99 for rank in ranks) / len(ranks)
             lines.append(f"  {name}: median percentile {ranks[len(ranks) // 2]:.0f}, {beyond:.0%} of frames above 99")
         elif field["worst"]:
-            lines.append(f"  {name}: no percentiles, until this imported prior is calibrated as docs/recipes.md shows")
+            lines.append(f"  {name}: no percentiles, until this imported prior is calibrated with `{_CALIBRATE}`")
         for frame, joint in (entry.values() for entry in field["worst"]):
             where = f"frame {frame} ({frame / scores['fps']:.2f} s), {joint}"
             rank = f", percentile {field['percentile'][frame]:.1f}" if ranks else ""
-            lines.append(f"    {where}: distance {field['distance'][frame]:.2f}{rank}")
+            lines.append(f"    {where}: distance {field['distance'][frame]:.3g}{rank}")
     return "\n".join(lines)

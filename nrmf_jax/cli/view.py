@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import tyro
 
-from nrmf_jax.cli._options import DETECT, Rig, RigOptions, protect_inputs
+from nrmf_jax.cli._options import DETECT, Body, Rig, RigOptions, protect_inputs
 from nrmf_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,12 +22,12 @@ def main(
     *,
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])] = Path("view.html"),
     labels: tuple[str, ...] = (),
-    start: float = 0.0,
+    begin: float = 0.0,
     end: float | None = None,
-    body: Path | None = None,
+    body: Body = None,
     sticks: bool = False,
-    size: int = 300,
-    columns: int = 8,
+    size: int | None = None,
+    columns: int | None = None,
     rig: Rig = DETECT,
 ) -> None:
     """Show motions side by side, as a web page that works offline, a contact sheet or a GIF.
@@ -37,12 +37,12 @@ def main(
         curves.jsonl of a training run, for a .png.
       output: A .html, .png or .gif file.
       labels: One for each input, in place of the file names.
-      start: The first second to show.
+      begin: The first second to show.
       end: The last second to show.
-      body: Your own SMPL-family model file, in place of the open body.
+      body: Your SMPL, SMPL-H or SMPL-X model file, or "open" for the shipped body, which is the default.
       sticks: Draw each rig's own joints as sticks, with no body. Rigs that are not human are always drawn so.
-      size: The height of one figure in a .png or .gif, in pixels.
-      columns: The instants in a .png.
+      size: The height of one figure in a .png or .gif, in pixels; 300 by default.
+      columns: The instants in a .png; 8 by default.
     """
     from nrmf_jax import viz
     from nrmf_jax.body.motion import Motion
@@ -54,19 +54,30 @@ def main(
         raise InputError(f"{output}: cannot be drawn to; choose an output that ends in .html, .png or .gif")
     if labels and len(labels) != len(inputs):
         raise InputError(f"{len(labels)} labels for {len(inputs)} inputs; give one for each")
-    if not 0 <= start < math.inf or not (end is None or start <= end < math.inf):
-        raise InputError(f"--start {start:g} and --end {end} are no span of time; give 0 <= start <= end")
+    if not 0 <= begin < math.inf or not (end is None or begin <= end < math.inf):
+        raise InputError(f"--begin {begin:g} and --end {end} are no span of time; give 0 <= begin <= end")
+    for name, value, kinds in (("size", size, (".png", ".gif")), ("columns", columns, (".png",))):
+        if value is not None and suffix not in kinds:
+            raise InputError(f"{output}: --{name} applies only to {' and '.join(kinds)}; drop it")
+    if sticks and body:
+        raise InputError("--sticks draws no body; drop it or --body")
+    if not inputs:
+        raise InputError("no inputs; name at least one file")
     protect_inputs(inputs, [output])
 
     if inputs[0].suffix == ".jsonl":
+        if labels or begin or body or sticks or rig != DETECT or (end, size, columns) != (None, None, None):
+            raise InputError(f"{inputs[0]}: curves take no option but -o; drop the others")
         return _plot_curves(inputs, output)
 
+    rig.check(inputs, arrays=("fps", "units", "up"), own=sticks)
+    size, columns = 300 if size is None else size, 8 if columns is None else columns
     model = None if sticks else load_body(body)
     read = {label: _read(path, rig, model) for label, path in zip(_labels(inputs, labels), inputs, strict=True)}
     fps = rig.fps if rig.fps is not None else next((r.fps for r, _ in read.values() if isinstance(r, Motion)), 30.0)
     if not 0 < fps < math.inf:
         raise InputError(f"--fps {fps:g} is impossible; give a positive frame rate")
-    rows = {label: _trim(label, row, fps, start, end) for label, (row, _) in read.items()}
+    rows = {label: _trim(label, row, fps, begin, end) for label, (row, _) in read.items()}
     betas = {label: shape for label, (_, shape) in read.items() if shape is not None}
     with atomic_path(output) as scratch:
         if suffix == ".html":
@@ -120,13 +131,13 @@ def _read_positions(path: Path, rig: RigOptions) -> "np.ndarray":
     return metres_per_unit(rig.units or "m") * np.asarray(joints, float) @ up_rotation(rig.up or "y").T
 
 
-def _trim(label: str, row: "Motion | np.ndarray", fps: float, start: float, end: float | None) -> "Motion | np.ndarray":
+def _trim(label: str, row: "Motion | np.ndarray", fps: float, begin: float, end: float | None) -> "Motion | np.ndarray":
     from nrmf_jax.body.motion import Motion
 
     fps, count = (row.fps, row.frames) if isinstance(row, Motion) else (fps, len(row))
-    frames = slice(round(start * fps), None if end is None else round(end * fps) + 1)
+    frames = slice(round(begin * fps), None if end is None else round(end * fps) + 1)
     if frames.start >= count > 0:
-        raise InputError(f"{label}: ends at {(count - 1) / fps:.2f} s; choose an earlier --start")
+        raise InputError(f"{label}: ends at {(count - 1) / fps:.2f} s; choose an earlier --begin")
     if isinstance(row, Motion):
         return dataclasses.replace(row, rotations=row.rotations[frames], translation=row.translation[frames])
     return row[frames]

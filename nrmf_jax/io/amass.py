@@ -85,17 +85,16 @@ def read_amass(
 
 
 def write_amass(path: str | os.PathLike[str], take: SmplTake) -> None:
-    """Write a take as a result file, in the take's own frame."""
+    """Write a take as a result file, in metres on the take's own axes."""
     motion = take.motion
     poses, trans = to_parameters(take)
-    unit = take.extras.get("metres_per_unit", 1.0)  # of `joints` alone: AMASS's own keys are always in metres
     arrays: dict[str, Any] = passed_through(take) | {
         "poses": poses.reshape(motion.frames, -1),
         "trans": trans,
         "betas": take.betas,
         "gender": take.gender,
         "mocap_framerate": float(motion.fps),
-        "joints": (world_frames(motion)[0] @ up_rotation(take.up) / unit).astype(np.float32),
+        "joints": (world_frames(motion)[0] @ up_rotation(take.up)).astype(np.float32),
         "offsets": motion.skeleton.offsets,
         "joint_names": motion.skeleton.names,
         "parents": motion.skeleton.parents,

@@ -35,10 +35,11 @@ def load_body(path: str | os.PathLike[str] | None = None, *, num_betas: int | No
     """The shipped open body, or a SMPL, SMPL-H, SMPL-X, MANO or SMAL model from its `.npz` or `.pkl` file.
 
     Args:
-      path: The model file. chumpy is not needed, and a pickle that would run code is refused.
+      path: The model file; None or "open" for the shipped body. chumpy is not needed, and a pickle that would run
+        code is refused.
       num_betas: Keep only the first shape coefficients. By default all are kept.
     """
-    path = SHIPPED if path is None else Path(path)
+    path = SHIPPED if path is None or os.fspath(path) == "open" else Path(path)
     readers = {".safetensors": _read_ours, ".npz": _read_npz, ".pkl": _read_pickle}
     if path.suffix.lower() not in readers:
         raise InputError(f"{path}: not a body model file; give the model's own .npz or .pkl")

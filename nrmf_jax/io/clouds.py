@@ -23,12 +23,13 @@ _KEPT = 4096  # points of each frame
 
 
 class CloudTake(NamedTuple):
-    """What `fit_points` takes, the file's own up axis, and one printable line on what was found."""
+    """What `fit_points` takes, the up axis and unit in metres of the file's world, and one printable line."""
 
     clouds: list[Float[np.ndarray, "_ 3"]]
     fps: float
     sensor: Float[np.ndarray, "3"] | None
     up: str
+    unit: float
     description: str
 
 
@@ -58,7 +59,7 @@ def read_clouds(
     """Read a `.npy`, `.npz` or `.ply` file, or a folder of them in the order of the numbers in their names.
 
     Args:
-      path: An `.npz` holds `points`, or `depth`, `mask` and `intrinsics`; see docs/markers.md.
+      path: An `.npz` holds `points`, or `depth`, `mask` and `intrinsics`.
       fps: The frames per second. By default the file's `fps`, or 30.
       units: The unit of length, by name or in metres. By default the one that gives a human's size.
       up: The up axis. By default "-y" for depth in its camera's frame, or else the clouds' longest axis.
@@ -85,7 +86,8 @@ def read_clouds(
     eye = stored.sensor if sensor is None else np.array(sensor, float)
     view = "seen from all sides (--sensor says otherwise)" if eye is None else "one view"
     description = f"{len(clouds)} frames of points at {fps:g} fps, {axes.describe_units(unit)}, {up} up, {view}"
-    return CloudTake([to_ours(cloud) for cloud in clouds], fps, None if eye is None else to_ours(eye), up, description)
+    ours, eye = [to_ours(cloud) for cloud in clouds], None if eye is None else to_ours(eye)
+    return CloudTake(ours, fps, eye, up, unit if stored.camera is None else 1.0, description)
 
 
 def _read(path: Path) -> _Stored:

@@ -18,12 +18,13 @@ from nrmf_jax.io.smpl_take import up_rotation
 
 
 class MarkerTake(NamedTuple):
-    """What `fit_markers` takes, the file's own up axis, and one printable line on what was found."""
+    """What `fit_markers` takes, the file's own up axis and unit in metres, and one printable line on what was found."""
 
     positions: Float[np.ndarray, "frames markers 3"]
     labels: tuple[str, ...]
     fps: float
     up: str
+    unit: float
     description: str
 
 
@@ -71,7 +72,7 @@ def read_marker_take(
     count = f"{len(chosen)} of {len(labels)} markers" + (f" ({subject!r})" if subject else "")
     gaps = f"{np.isnan(positions[..., 0]).mean():.1%} gaps"
     parts = [f"{len(positions)} frames at {fps:g} fps", count, gaps, axes.describe_units(unit), f"{up} up", *notes]
-    return MarkerTake(unit * positions @ up_rotation(up).T, tuple(chosen), fps, up, ", ".join(parts))
+    return MarkerTake(unit * positions @ up_rotation(up).T, tuple(chosen), fps, up, unit, ", ".join(parts))
 
 
 def _rename(labels: tuple[str, ...], mapping: str | os.PathLike[str], path: str | os.PathLike[str]) -> list[str]:

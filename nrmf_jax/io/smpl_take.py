@@ -50,6 +50,20 @@ class SmplTake:
     notes: tuple[str, ...] = ()
 
 
+def revised(take: SmplTake, motion: Motion, up: str) -> SmplTake:
+    """The take with another motion and up axis. Cameras turn with the world; contacts of an old motion go."""
+    extras = dict(take.extras)
+    pairs = (motion.rotations, take.motion.rotations), (motion.translation, take.motion.translation)
+    if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
+        extras.pop("contacts", None)
+    cameras = extras.get("camera_extrinsics")
+    if cameras is not None and cameras.shape[-2:] == (3, 4) and cameras.dtype.kind == "f":
+        turn = np.eye(4, dtype=cameras.dtype)
+        turn[:3, :3] = up_rotation(take.up).T @ up_rotation(up)
+        extras["camera_extrinsics"] = cameras @ turn
+    return dataclasses.replace(take, motion=motion, up=up, extras=extras)
+
+
 def up_rotation(up: str) -> Float[np.ndarray, "3 3"]:
     """The rotation from a frame with this up axis to ours. For "z" it takes (x, y, z) to (x, z, -y)."""
     return to_matrices(to_y_up(up)).round()

@@ -21,7 +21,7 @@ from nrmf_jax.io import acclaim, amass, bvh, bvh_writer, smpl_file
 from nrmf_jax.io.body_file import load_body
 from nrmf_jax.io.glb import write_glb
 from nrmf_jax.io.mapping import read_mapping
-from nrmf_jax.io.smpl_take import SmplTake
+from nrmf_jax.io.smpl_take import SmplTake, revised
 
 READABLE = (".bvh", ".amc", ".npz", ".smpl")
 WRITABLE = (".bvh", ".npz", ".smpl", ".glb")
@@ -144,7 +144,9 @@ def write_take(
       up: The up axis of an `.npz` or `.smpl`. By default that of `like`, except that other formats become a Y-up
         `.smpl`, which cannot record an axis.
     """
-    suffix, source = check_writable(path), like.source if like else None
+    suffix, source = Path(path).suffix.lower(), like.source if like else None
+    if suffix not in WRITABLE:
+        raise InputError(f"{path}: cannot write this kind of file; end its name in one of {', '.join(WRITABLE)}")
     if np.ndim(motion.rotations) != 3 or not motion.frames:
         raise InputError(f"{path}: a file holds one take, not rotations of shape {motion.rotations.shape}")
     if like and motion.skeleton.parents != like.motion.skeleton.parents:
@@ -161,21 +163,17 @@ def write_take(
     elif suffix == ".smpl":
         native = like is not None and like.path.suffix.lower() == ".smpl"
         take = dataclasses.replace(source, motion=motion) if isinstance(source, SmplTake) else _shaped(motion, body)
-        if not native and body is None and human.is_human(motion.skeleton):
+        if not native and (body is None or body.name == "open") and human.is_human(motion.skeleton):
             # The format holds no bone offsets, so the path must suit a standard body's legs.
             take = dataclasses.replace(take, motion=retarget.with_proportions(motion, human.SKELETON))
         smpl_file.write_smpl(path, dataclasses.replace(take, up=up or (take.up if native else "y")))
     elif isinstance(source, SmplTake):
-        amass.write_amass(path, dataclasses.replace(source, motion=motion, up=up or source.up))
+        amass.write_amass(path, revised(source, motion, up or source.up))
+    elif source:
+        extras = {"metres_per_input_unit": source.binding.scale}
+        amass.write_result(path, motion, body=body, up=up or source.binding.up, extras=extras)
     else:
-        amass.write_result(path, motion, body=body, up=up or (source.binding.up if source else "y"))
-
-
-def check_writable(path: str | os.PathLike[str]) -> str:
-    """The path's suffix, if `write_take` knows it. For refusing an output before the work is done."""
-    if (suffix := Path(path).suffix.lower()) not in WRITABLE:
-        raise InputError(f"{path}: cannot write this kind of file; end its name in one of {', '.join(WRITABLE)}")
-    return suffix
+        amass.write_result(path, motion, body=body, up=up or "y")
 
 
 def _extent(motion: Motion) -> str:

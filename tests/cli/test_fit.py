@@ -9,10 +9,12 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 from synthetic import joints_of, walk
 
-from nrmf_jax import fit_keypoints, metrics
+from nrmf_jax import fit_keypoints, metrics, write_take
 from nrmf_jax.cli import main
 from nrmf_jax.fitting import joints as joints_module
 from nrmf_jax.fitting.core.fit import Fit
+from nrmf_jax.fitting.surface import points as points_module
+from nrmf_jax.fitting.video import estimates as estimates_module
 from nrmf_jax.fitting.video.keypoints import LIMB_JOINTS
 
 WALK = walk(60)
@@ -61,7 +63,7 @@ def test_a_calibrated_camera_and_a_floor_give_the_size_and_place_in_their_own_fr
     Path("calib.toml").write_text(f"[one]\nmatrix = {MATRIX.tolist()}\n{pose}")
     assert nrmf_fit("view.npy --cameras calib.toml --units cm --floor 0 -o out.npz") == 0
     assert np.load("out.npz")["up"] == "z"
-    assert limb_error(np.load("out.npz")["joints"] / 100, 0.8 * TRUTH @ Z_UP) < 0.15
+    assert limb_error(np.load("out.npz")["joints"], 0.8 * TRUTH @ Z_UP) < 0.15
 
 
 def test_one_image_gives_one_pose(prior):
@@ -109,14 +111,41 @@ def calls(monkeypatch):
     return calls
 
 
-def test_joints_go_in_and_come_back_in_their_own_frame_and_units(calls):
+def test_joints_go_in_and_come_back_in_metres_on_their_own_axes(calls):
     np.save("in.npy", 1000 * TRUTH @ Z_UP)
-    assert nrmf_fit("in.npy -o out.npz --units mm --up z --floor 20 --noise 5 --body open") == 0
+    assert nrmf_fit("in.npy -o out.npz --units mm --up z --floor 0.02 --noise 0.005 --body open") == 0
     ((joints, options),) = calls
     np.testing.assert_allclose(joints, TRUTH, atol=1e-6)
     assert (options["floor"], options["noise"], options["fps"]) == pytest.approx((0.02, 0.005, 30))
-    np.testing.assert_allclose(np.load("out.npz")["joints"], np.load("in.npy"), atol=0.1)
-    assert np.load("out.npz")["betas"].any()
+    result = np.load("out.npz")
+    np.testing.assert_allclose(result["joints"], TRUTH @ Z_UP, atol=1e-4)
+    assert result["betas"].any() and result["metres_per_input_unit"] == 0.001
+
+
+@pytest.mark.parametrize("units", ["", "--units mm"])
+def test_a_unit_means_the_same_whether_detected_or_stated(monkeypatch, units):
+    def fit_points(prior, body, clouds, *, floor, **options):
+        assert floor == 0.02 and 1 < np.ptp(clouds[0][:, 1]) < 2
+        return points_module.PointFit(motion=WALK, converged=True, betas=np.ones(10), residual=0.0)
+
+    monkeypatch.setattr(points_module, "fit_points", fit_points)
+    np.savez("cloud.npz", points=1000 * TRUTH @ Z_UP)
+    assert nrmf_fit(f"cloud.npz -o out.npz --floor 0.02 {units}") == 0
+    result = np.load("out.npz")
+    np.testing.assert_allclose(result["joints"], TRUTH @ Z_UP, atol=1e-4)
+    assert (result["metres_per_input_unit"], result["body"], result["betas"][0]) == (0.001, "open", 1)
+
+
+def test_an_option_need_only_suit_one_input_of_a_folder(calls, monkeypatch, capsys):
+    monkeypatch.setattr(estimates_module, "refine_estimates", lambda prior, motion, floor: Fit(motion, True, ()))
+    Path("in").mkdir()
+    np.save("in/a.npy", TRUTH)
+    write_take("in/b.npz", WALK)
+    assert nrmf_fit("in/b.npz -o out --units m") == 1
+    assert "--units does not apply" in capsys.readouterr().err
+    write_take("in/c.bvh", WALK)
+    assert nrmf_fit("in -o out --rest first --noise 0.01") == 0
+    assert "rest pose first" in capsys.readouterr().out and len(list(Path("out").iterdir())) == 3
 
 
 @pytest.mark.parametrize("to", ["npz", "bvh", "glb", "smpl"])
@@ -140,6 +169,7 @@ def test_each_input_gets_one_line_and_a_bad_one_stops_no_other(calls, capsys, to
         (TRUTH[:, :20], "", "shape"),
         (np.nan * TRUTH, "", "missing"),
         (TRUTH, "--height 1.8", "--height does not apply"),
+        (PIXELS, "--units mm", "--units does not apply"),
         (PIXELS, "--layout coco17", "17 keypoints, not 25"),
         (PIXELS / [1920, 1080, 1], "", "not in pixels"),
         (PIXELS, "--fps 0", "frame rate"),

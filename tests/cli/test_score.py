@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -29,6 +30,19 @@ def test_the_shortest_clips_are_scored(tmp_path, capsys, frames):
     np.save(tmp_path / "poses.npy", walk(frames).pose)
     assert main(["score", str(tmp_path / "poses.npy"), "--json"]) == 0
     assert all(np.isfinite(field["distance"]).all() for field in json.loads(capsys.readouterr().out)["fields"].values())
+
+
+def test_all_that_version_1_printed_is_still_printed(capsys):
+    def check(old, new):
+        assert type(new) is type(old)
+        for key in old if isinstance(old, dict) else range(len(old)) if isinstance(old, list) else ():
+            check(old[key], new[key])
+
+    fixtures = Path(__file__).parents[1] / "fixtures"
+    assert main(["score", str(fixtures / "result_v1.npz"), "--json"]) == 0
+    old, new = json.loads((fixtures / "scores_v1.json").read_text()), json.loads(capsys.readouterr().out)
+    assert (new["format"], new["version"]) == (old["format"], old["version"])
+    check(old, new)
 
 
 @pytest.mark.parametrize("command", ["fit", "score"])

@@ -40,8 +40,8 @@ def test_every_kind_of_input_gets_a_labelled_figure(capsys):
     assert "as sticks" in capsys.readouterr().out
 
 
-def test_start_and_end_choose_the_frames():
-    assert main(["view", "points.npy", "--fps", "10", "--start", "1", "--end", "2", "--labels", "mine"]) == 0
+def test_begin_and_end_choose_the_frames():
+    assert main(["view", "points.npy", "--fps", "10", "--begin", "1", "--end", "2", "--labels", "mine"]) == 0
     assert [(figure["label"], figure["frames"], figure["fps"]) for figure in figures()] == [("mine", 11, 10)]
 
 
@@ -59,7 +59,10 @@ def test_the_suffix_chooses_the_picture(kind):
         ("absent.bvh", "absent.bvh"),
         ("empty.npy", "empty.npy"),
         ("flat.npy", "(31, 66)"),
-        ("points.npy --start 9", "ends at 1.00 s"),
+        ("points.npy --begin 9", "ends at 1.00 s"),
+        ("points.npy --columns 3", "--columns applies only to .png"),
+        ("points.npy --rest first", "--rest does not apply to .npy"),
+        ("worm.bvh --sticks --body open", "--sticks"),
         ("points.npy --labels a b", "2 labels for 1"),
         ("points.npy --fps 0", "impossible"),
         ("points.npy --fps 0.1 -o a.gif", "up to 60 s"),
