@@ -21,7 +21,7 @@ def main(
     *,
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])],
     skeleton: Literal["human", "own"] = "human",
-    rate: Annotated[tyro.conf.UseAppendAction[tuple[str, ...]], tyro.conf.arg(metavar="PATTERN=FPS")] = (),
+    fps_of: Annotated[tyro.conf.UseAppendAction[tuple[str, ...]], tyro.conf.arg(metavar="PATTERN=FPS")] = (),
     split: Literal["train", "val", "test"] | None = None,
     body: Path | None = None,
     corpus_fps: float = 30.0,
@@ -33,7 +33,7 @@ def main(
       inputs: BVH, AMC, AMASS .npz and .smpl files, or folders of them.
       output: A new folder for the corpus.
       skeleton: Retarget to the 22 human joints, or keep the rig's own, which all takes must then share.
-      rate: The true frame rate of takes whose path contains a pattern, as in salsa=60. May be repeated.
+      fps_of: The true frame rate of takes whose path contains a pattern, as in salsa=60. May be repeated.
       split: Take this part of an AMASS tree, and the middle 80% of each take, as the papers do.
       body: Your SMPL, SMPL-H or SMPL-X model file, which gives AMASS's subjects their own proportions.
       corpus_fps: The corpus's frame rate.
@@ -52,7 +52,7 @@ def main(
     files = find_inputs(inputs, READABLE)
     if len(set(files.values())) < len(files):
         files = {file: file for file in files}
-    rates, model = _rates(rate, list(files)), load_body(body) if body else None
+    rates, model = _rates(fps_of, list(files)), load_body(body) if body else None
     if split and not (files := {file: name for file, name in files.items() if amass_split(file) == split}):
         raise InputError(f"no input is in AMASS's {split} split; give the folder that holds AMASS's datasets")
 
@@ -107,10 +107,10 @@ def _rates(rules: tuple[str, ...], files: list[Path]) -> dict[Path, float]:
     for rule in rules:
         pattern, _, fps = rule.rpartition("=")
         if not pattern or not fps.replace(".", "", 1).isdecimal():
-            raise InputError(f"--rate {rule}: write it as PATTERN=FPS, such as salsa=60")
+            raise InputError(f"--fps-of {rule}: write it as PATTERN=FPS, such as salsa=60")
         matches = [file for file in files if fnmatch.fnmatchcase(file.as_posix(), f"*{pattern}*")]
         if not matches:
-            raise InputError(f"--rate {rule}: no input has {pattern!r} in its path; correct the pattern")
+            raise InputError(f"--fps-of {rule}: no input has {pattern!r} in its path; correct the pattern")
         rates |= dict.fromkeys(matches, float(fps))
     return rates
 

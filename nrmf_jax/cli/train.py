@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 import tyro
 
+from nrmf_jax.cli._options import protect_inputs
 from nrmf_jax.errors import InputError
 
 
@@ -19,17 +20,18 @@ def main(
     distances: Literal["half-normal", "exponential", "uniform"] | None = None,
     distance_scale: float | None = None,
     negatives: int | None = None,
-    start: str | None = None,
+    prior: str | None = None,
     field_steps: int = 3000,
     initialiser_steps: int = 10000,
     dynamics_steps: int = 0,
     field_batch: int = 256,
     initialiser_batch: int = 48,
-    initialiser_width: int = 224,
-    rate: float = 4e-3,
+    initialiser_width: int | None = None,
+    learning_rate: float | None = None,
     seed: int = 0,
     bfloat16: bool = False,
     checkpoints: Path | None = None,
+    overwrite: bool = False,
     distributed: bool = False,
     coordinator: str | None = None,
     processes: int | None = None,
@@ -41,21 +43,24 @@ def main(
         corpus: A folder made by `nrmf prepare`.
         validation: Another, of other takes. It chooses the best checkpoint and calibrates the scores.
         output: The prior to write, a .safetensors file.
-        recipe: How to train the fields: default, nrmf-paper, nrdf or pose-ndf. See docs/recipes.md.
+        recipe: How to train the fields: default, nrmf-paper, nrdf or pose-ndf.
         distances: For nrdf, how the distances of implausible poses are distributed. By default half-normal.
         distance_scale: That distribution's scale, as a mean half angle in radians. By default pi/4.
         negatives: The most negatives to label by neighbour search, for each field. By default the recipe's number.
-        start: A prior or official checkpoint to fine-tune, or "shipped". A part that gets 0 steps is kept as it is.
+        prior: A prior or official checkpoint to fine-tune, or "shipped". A part is kept as it is if it gets 0 steps,
+            or if training does not lower its validation error.
         field_steps: Steps for the three fields and the heads.
         initialiser_steps: Steps for the initialiser, which only human priors have.
         dynamics_steps: Steps for the dynamics, which `nrmf sample` needs for lifelike motion. Try 5000.
         field_batch: Clips a step for the fields, over all devices.
         initialiser_batch: Clips a step for the initialiser, over all devices.
-        initialiser_width: Channels of a new initialiser.
-        rate: The peak learning rate.
+        initialiser_width: Channels of a new initialiser. By default 224.
+        learning_rate: Its peak. By default 4e-3 for a new part, and 4e-4 for one that is fine-tuned.
         seed: Seeds the weights, the batches and the augmentation.
         bfloat16: Round matmuls to bfloat16, which is faster where the hardware has it.
-        checkpoints: The folder for checkpoints and curves. By default OUTPUT with the suffix .run.
+        checkpoints: The folder for checkpoints and curves, which all hosts must share. By default OUTPUT with the
+            suffix .run.
+        overwrite: Allow the output to replace --prior.
         distributed: Join the other hosts of a TPU pod or Slurm job, which JAX finds by itself.
         coordinator: Elsewhere, HOST:PORT of process 0, which listens on that address only.
         processes: With --coordinator, how many there are.
@@ -72,7 +77,8 @@ def main(
     from nrmf_jax.io.prior_file import load_prior, save_prior
     from nrmf_jax.training.corpus import load_corpus
     from nrmf_jax.training.recipes import RECIPES, Source
-    from nrmf_jax.training.train import Schedule, train
+    from nrmf_jax.training.schedule import Schedule
+    from nrmf_jax.training.train import train
 
     if recipe not in RECIPES:
         raise InputError(f"no recipe {recipe!r}; choose from {', '.join(RECIPES)}")
@@ -91,11 +97,8 @@ def main(
         chosen = dataclasses.replace(chosen, pool=negatives)
     if output.suffix != ".safetensors":
         raise InputError(f"{output}: a prior is a .safetensors file; change the suffix")
-    if (
-        min(field_steps, initialiser_steps, dynamics_steps, seed) < 0
-        or not min(field_batch, initialiser_batch, initialiser_width, rate) > 0
-    ):
-        raise InputError("steps and the seed cannot be negative, and batches, width and rate must be positive")
+    if prior is not None:
+        protect_inputs([Path(prior)], [output], overwrite=overwrite)
     schedule = Schedule(
         field_steps=field_steps,
         initialiser_steps=initialiser_steps,
@@ -103,7 +106,7 @@ def main(
         field_batch=field_batch,
         initialiser_batch=initialiser_batch,
         initialiser_width=initialiser_width,
-        rate=rate,
+        rate=learning_rate,
         seed=seed,
         bfloat16=bfloat16,
     )
@@ -116,18 +119,18 @@ def main(
             if jax.process_index() == 0 and (line := _describe(record)):
                 progress.console.print(line, markup=False, highlight=False, soft_wrap=True)
 
-        prior = train(
+        trained = train(
             load_corpus(corpus),
             load_corpus(validation),
             schedule,
             recipe=chosen,
-            start=None if start is None else load_prior(None if start == "shipped" else start),
+            start=None if prior is None else load_prior(None if prior == "shipped" else prior),
             folder=checkpoints or output.with_suffix(".run"),
             report=report,
         )
     if jax.process_index() == 0:
-        save_prior(prior, output)
-        print(f"wrote {output}: {prior}")
+        save_prior(trained, output)
+        print(f"wrote {output}: {trained}")
 
 
 def _describe(record: dict[str, Any]) -> str | None:
@@ -137,4 +140,5 @@ def _describe(record: dict[str, Any]) -> str | None:
         return None
     scores = ", ".join(f"{name} {value:.4g}" for name, value in record["validation"].items())
     skipped = f"; {record['skipped']} non-finite steps skipped so far" if record["skipped"] else ""
-    return f"{record['task']} {record['step']}/{record['steps']}: validation {scores}{skipped}"
+    worse = "" if record["best"] else "; earlier weights were better, and are kept"
+    return f"{record['task']} {record['step']}/{record['steps']}: validation {scores}{skipped}{worse}"

@@ -29,7 +29,9 @@ FORMAT, VERSION = "nrmf-prior", 1
 
 def save_prior(prior: Prior, path: str | os.PathLike[str]) -> None:
     """Write a prior to a `.safetensors` file. The initialiser and dynamics keep half-precision matrices."""
-    arrays = {_name(keys): np.ascontiguousarray(leaf, np.float32) for keys, leaf in jax.tree.leaves_with_path(prior)}
+    arrays = {
+        leaf_name(keys): np.ascontiguousarray(leaf, np.float32) for keys, leaf in jax.tree.leaves_with_path(prior)
+    }
     for name, array in arrays.items():
         if name.startswith(("initialiser", "dynamics")) and array.ndim == 2:
             arrays[name] = array.astype(np.float16)
@@ -66,7 +68,7 @@ def load_prior(path: str | os.PathLike[str] | None = None) -> Prior:
         if _digest(arrays) != header["sha256"]:
             raise ValueError("its checksum does not match")
         template = _template(_config(header["config"]), tuple(header["names"]), tuple(header["parents"]))
-        return jax.tree.map_with_path(lambda keys, like: _checked(arrays, _name(keys), like.shape), template)
+        return jax.tree.map_with_path(lambda keys, like: _checked(arrays, leaf_name(keys), like.shape), template)
     except InputError:
         raise
     except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
@@ -81,7 +83,7 @@ def _import(file: Path) -> Prior:
     unmeasured = {"quantiles": np.zeros((1, QUANTILES)), "tolerances": np.zeros(1)}
     arrays |= {f"statistics.{name}": np.asarray(x) for name, x in (shipped.statistics._asdict() | unmeasured).items()}
     template = _template(config, shipped.skeleton.names, shipped.skeleton.parents)
-    return jax.tree.map_with_path(lambda keys, like: _checked(arrays, _name(keys), like.shape), template)
+    return jax.tree.map_with_path(lambda keys, like: _checked(arrays, leaf_name(keys), like.shape), template)
 
 
 def _config(stored: dict[str, Any]) -> PriorConfig:
@@ -110,7 +112,8 @@ def _checked(arrays: dict[str, np.ndarray], name: str, shape: tuple[int, ...]) -
     return jax.device_put(arrays[name].astype(np.float32))
 
 
-def _name(keys: tuple) -> str:
+def leaf_name(keys: tuple) -> str:
+    """The stored name of the array at a path in a pytree."""
     return jax.tree_util.keystr(keys, simple=True, separator=".").removesuffix(".value")
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nrmf_jax.errors import InputError
 from nrmf_jax.prior.model import QUANTILES, Prior, State
 from nrmf_jax.training.batches import sample_clips, source_frames
 from nrmf_jax.training.corpus import Corpus
@@ -39,6 +40,8 @@ def calibrate(prior: Prior, corpus: Corpus, *, other_rigs: bool = False) -> Prio
         clips = sample_clips(corpus, _SAMPLES // STATES_PER_CLIP, source_frames(FRAMES), np.random.default_rng(0))
         vary = jax.jit(functools.partial(clean_states, vary=True))
         varied = measure(prior, vary(jax.random.key(0), prior, clips)[0])
+    if not np.isfinite(real).all():
+        raise InputError("the fields are not finite on the validation corpus; make it again with `nrmf prepare`")
     statistics = prior.statistics._replace(
         quantiles=jnp.asarray(np.quantile(real, np.linspace(0, 1, QUANTILES), axis=1).T, jnp.float32),
         tolerances=jnp.asarray(np.quantile(varied, TOLERANCE_QUANTILE, axis=1), jnp.float32),

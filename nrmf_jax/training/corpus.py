@@ -92,11 +92,15 @@ def load_corpus(folder: str | os.PathLike[str]) -> Corpus:
         if header["format"] != FORMAT or header["version"] > VERSION:
             raise InputError(f"{folder}: a corpus of a newer or unknown format; upgrade nrmf-jax")
         arrays = {name: np.load(folder / f"{name}.npy", mmap_mode="r") for name in _ARRAYS}
-        skeleton = Skeleton(tuple(header["names"]), tuple(header["parents"]), np.median(arrays["offsets"], 0))
+        frames, joints, takes = int(arrays["lengths"].sum()), len(header["names"]), len(header["takes"])
+        skeleton = Skeleton(tuple(header["names"]), tuple(header["parents"]), np.zeros((joints, 3), np.float32))
+        touching = len(contacts.JOINTS) if human.is_human(skeleton) else 0
+        shapes = (frames, joints, 4), (frames, 3), (frames, touching), (takes, joints, 3), (takes,)
+        for name, shape in zip(_ARRAYS, shapes, strict=True):
+            if arrays[name].shape != shape:
+                raise ValueError(f"{name}.npy has shape {arrays[name].shape}, not {shape}")
+        skeleton = skeleton.with_offsets(np.median(arrays["offsets"], 0))
         corpus = Corpus(skeleton, header["fps"], tuple(header["takes"]), **arrays)
-        frames, joints = int(corpus.lengths.sum()), len(skeleton.names)
-        if corpus.rotations.shape != (frames, joints, 4) or corpus.translation.shape != (frames, 3):
-            raise ValueError("its arrays disagree in size")
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, EOFError) as error:

@@ -1,6 +1,7 @@
 """What the fields and the heads are trained to minimise."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from nrmf_jax import geometry
 from nrmf_jax.body import human
 from nrmf_jax.prior.fields import Field, Heads, RootMotion
 from nrmf_jax.prior.model import ORDERS, Prior, State, states
+from nrmf_jax.prior.official import OfficialField
 from nrmf_jax.training import augment
 from nrmf_jax.training.batches import Clip
 from nrmf_jax.training.negatives import Negatives, perturbed_negatives
@@ -21,6 +23,13 @@ STATES_PER_CLIP = 3
 FRAMES = STATES_PER_CLIP + 2
 # Per axis and in each field's units: errors in labels smaller than this count absolutely, in larger ones relatively.
 _SMALL = (0.1, 0.4, 0.4)
+
+
+class Networks(NamedTuple):
+    """The parts of a prior that train together."""
+
+    fields: tuple[Field | OfficialField, ...]
+    heads: Heads | None
 
 
 def clean_states(key: PRNGKeyArray, prior: Prior, clips: Clip, *, vary: bool) -> tuple[State, RootMotion]:
@@ -48,12 +57,12 @@ def clean_states(key: PRNGKeyArray, prior: Prior, clips: Clip, *, vary: bool) ->
 def field_loss(
     prior: Prior,
     recipe: Recipe,
-    networks: tuple[tuple[Field, ...], Heads],
+    networks: Networks,
     batch: tuple[Clip, tuple[Negatives, ...]],
     key: PRNGKeyArray,
 ) -> dict[str, Float[Array, ""]]:
     """The "loss" of the networks on clips and searched negatives, and each field's share of the "error"."""
-    prior = dataclasses.replace(prior, fields=networks[0], heads=networks[1])
+    prior = dataclasses.replace(prior, fields=networks.fields, heads=networks.heads)
     (clips, searched), keys = batch, jax.random.split(key)
     clean, root = clean_states(keys[0], prior, clips, vary=recipe.augment)
     perturbed = perturbed_negatives(keys[1], prior, clean)

@@ -3,10 +3,9 @@
 import contextlib
 import dataclasses
 import functools
-import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,18 +16,35 @@ from jaxtyping import Array, PRNGKeyArray
 
 from nrmf_jax.errors import InputError
 from nrmf_jax.prior.precision import in_bfloat16
+from nrmf_jax.training.checkpoints import Checkpoints, Progress, latest_step
+from nrmf_jax.training.curves import append_record
 from nrmf_jax.training.optimiser import make_optimiser
 
 Model = TypeVar("Model")
 Batches = Callable[[np.random.Generator, slice], Any]
 Report = Callable[[dict[str, Any]], None]
 VALIDATION_BATCHES = 12
-CHECKPOINT_VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Budget:
+    """How long and how fast one part trains.
+
+    Attributes:
+      batch: Rows a step, a multiple of the number of devices.
+      trained: The model is trained already, so it is kept unless a checkpoint validates better.
+    """
+
+    part: str
+    steps: int
+    batch: int
+    rate: float
+    trained: bool = False
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Task(Generic[Model]):
-    """One network's training.
+    """What one part learns from.
 
     Attributes:
       loss: Scalars for a batch: the "loss" to descend, the "error" that chooses the best checkpoint, and any others.
@@ -37,82 +53,94 @@ class Task(Generic[Model]):
       curriculum: Gives what to read in place of `batches`, from the share of the steps that is done.
     """
 
-    name: str
     loss: Callable[[Model, Any, PRNGKeyArray], dict[str, Array]]
     batches: Batches
     validation: Batches
-    batch_size: int
-    steps: int
-    rate: float
     curriculum: Callable[[float], Batches] | None = None
 
 
-class _Progress(NamedTuple):
-    """Everything that a checkpoint holds."""
-
-    model: Any
-    moments: optax.OptState
-    best: Any
-    best_error: Array
-    skipped: Array
-
-
 def descend(
-    model: Model, task: Task[Model], *, seed: int, bfloat16: bool, folder: Path | None, report: Report
+    model: Model,
+    make_task: Callable[[], Task[Model]],
+    budget: Budget,
+    *,
+    seed: int,
+    bfloat16: bool,
+    folder: Path | None,
+    report: Report,
 ) -> Model:
-    """Train, and return the model that validated best. A run with checkpoints in `folder` goes on from the last."""
+    """Train, and return the model that validated best.
+
+    A run with checkpoints in `folder` goes on from the last. If that is the end, `make_task` is never called.
+    """
     mesh = Mesh(np.array(jax.devices()), ("batch",))
-    if task.batch_size % mesh.size:
-        raise InputError(f"a batch of {task.batch_size} does not divide among {mesh.size} devices; choose a multiple")
     everywhere, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("batch"))
-    share = task.batch_size // jax.process_count()
+    share = budget.batch // jax.process_count()
     rows = slice(jax.process_index() * share, (jax.process_index() + 1) * share)
+    optimiser = make_optimiser(budget.rate, budget.steps, bfloat16=bfloat16)
+    start = jax.jit(
+        lambda m: Progress(m, optimiser.init(m), m, jnp.array(jnp.inf), jnp.array(0)), out_shardings=everywhere
+    )
+    state = jax.tree.map(lambda x: jnp.array(x, x.dtype), start(jax.tree.map(np.asarray, model)))
+    period, heading = min(500, max(1, -(-budget.steps // 4))), {"task": budget.part, "steps": budget.steps}
 
     def read(batches: Batches, *entropy: int) -> Any:
         local = batches(np.random.default_rng(entropy), rows)
         return jax.tree.map(lambda array: jax.make_array_from_process_local_data(split, array), local)
 
-    optimiser = make_optimiser(task.rate, task.steps, bfloat16=bfloat16)
-    step = jax.jit(make_step(task.loss, optimiser, bfloat16=bfloat16), out_shardings=everywhere, donate_argnums=0)
-    validate = jax.jit(lambda model, batch, index: task.loss(model, batch, jax.random.key(index)))
-    start = jax.jit(
-        lambda m: _Progress(m, optimiser.init(m), m, jnp.array(jnp.inf), jnp.array(0)), out_shardings=everywhere
-    )
-    state = jax.tree.map(lambda x: jnp.array(x, x.dtype), start(jax.tree.map(np.asarray, model)))
-    period = min(500, max(1, -(-task.steps // 4)))
+    def review(state: Progress, done: int, losses: list[Array]) -> tuple[Progress, dict[str, Any]]:
+        scores = [validate(state.model, read(task.validation, 1, i), i) for i in range(VALIDATION_BATCHES)]
+        means = {name: float(np.mean([score[name] for score in scores])) for name in scores[0]}
+        if not np.isfinite(means["error"]):
+            raise _failure(f"the validation error of the {budget.part} is not finite at step {done}", folder)
+        if best := bool(means["error"] < state.best_error):
+            error = jax.device_put(np.float32(means["error"]), everywhere)
+            state = state._replace(best=jax.tree.map(jnp.copy, state.model), best_error=error)
+        finite = [loss for loss in map(float, losses) if np.isfinite(loss)]
+        record = heading | {"step": done, "skipped": int(state.skipped), "best": best}
+        record |= {"loss": sum(finite) / len(finite) if finite else None, "validation": means}
+        if folder and jax.process_index() == 0:
+            append_record(folder / "curves.jsonl", record)
+        return state, record
 
-    with _checkpoints(folder and folder / task.name) as checkpoints:
+    with contextlib.closing(Checkpoints(folder / budget.part)) if folder else contextlib.nullcontext() as checkpoints:
         done, state = checkpoints.restore(state) if checkpoints else (0, state)
-        while done < task.steps:
-            losses = []
-            for index in range(done, min(done + period, task.steps)):
-                batches = task.curriculum(index / task.steps) if task.curriculum else task.batches
+        if done < budget.steps:
+            task = make_task()
+            step = make_step(task.loss, optimiser, bfloat16=bfloat16)
+            step = jax.jit(step, out_shardings=everywhere, donate_argnums=0)
+            validate = jax.jit(lambda model, batch, index: task.loss(model, batch, jax.random.key(index)))
+        if done == 0 and budget.trained:
+            state, record = review(state, 0, [])
+            report(record)
+        while done < budget.steps:
+            losses, skipped = [], int(state.skipped)
+            for index in range(done, min(done + period, budget.steps)):
+                batches = task.curriculum(index / budget.steps) if task.curriculum else task.batches
                 state, loss = step(state, read(batches, 0, seed, index), np.uint32(seed), np.uint32(index))
                 losses.append(loss)
                 if len(losses) > 2:  # stay only a little ahead of the devices
                     losses[-3].block_until_ready()
-                report({"task": task.name, "step": index + 1, "steps": task.steps})
+                report(heading | {"step": index + 1})
             done += len(losses)
-            scores = [validate(state.model, read(task.validation, 1, i), i) for i in range(VALIDATION_BATCHES)]
-            means = {name: float(np.mean([score[name] for score in scores])) for name in scores[0]}
-            if means["error"] < state.best_error:
-                error = jax.device_put(np.float32(means["error"]), everywhere)
-                state = state._replace(best=jax.tree.map(jnp.copy, state.model), best_error=error)
-            finite = [loss for loss in map(float, losses) if np.isfinite(loss)]
-            record = {"task": task.name, "step": done, "steps": task.steps, "skipped": int(state.skipped)}
-            record |= {"loss": sum(finite) / len(finite) if finite else None, "validation": means}
+            if int(state.skipped) - skipped == period:
+                raise _failure(f"no step of the {budget.part} from {done - period + 1} to {done} was finite", folder)
+            state, record = review(state, done, losses)
             if checkpoints:
-                checkpoints.save(done, state, record)
+                checkpoints.save(done, state)
             report(record)
-    if int(state.skipped) == task.steps:
-        raise InputError(f"every step of the {task.name} gave a non-finite loss; check the corpus or lower the rate")
     return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), state.best)
+
+
+def _failure(cause: str, folder: Path | None) -> InputError:
+    stale = f", and delete {folder}" if folder and any(map(latest_step, folder.glob("*/"))) else ""
+    return InputError(f"{cause}; check both corpora or lower --learning-rate{stale}")
 
 
 def make_step(loss: Callable, optimiser: optax.GradientTransformation, *, bfloat16: bool) -> Callable:
     """One pure training step. It changes nothing but a counter if the gradient is not finite."""
 
-    def step(state: _Progress, batch: Any, seed: Array, index: Array) -> tuple[_Progress, Array]:
+    def step(state: Progress, batch: Any, seed: Array, index: Array) -> tuple[Progress, Array]:
         def objective(model: Any) -> Array:
             key = jax.random.fold_in(jax.random.key(seed), index)
             return loss(in_bfloat16(model) if bfloat16 else model, batch, key)["loss"]
@@ -126,44 +154,3 @@ def make_step(loss: Callable, optimiser: optax.GradientTransformation, *, bfloat
         ), value
 
     return step
-
-
-class _Checkpoints:
-    """The latest state in Orbax's format, by leaf name, and the curves beside it as JSON lines."""
-
-    def __init__(self, folder: Path) -> None:
-        import orbax.checkpoint as ocp  # slow to import
-
-        self.folder, self.args = folder, ocp.args
-        options = ocp.CheckpointManagerOptions(max_to_keep=1, enable_async_checkpointing=False)
-        self.manager = ocp.CheckpointManager(folder.absolute(), options=options)
-
-    def restore(self, like: _Progress) -> tuple[int, _Progress]:
-        done = self.manager.latest_step()
-        if done is None:
-            return 0, like
-        try:
-            named = self.manager.restore(done, args=self.args.StandardRestore(_by_name(like)))
-        except (OSError, KeyError, ValueError) as error:
-            raise InputError(f"{self.folder}: the checkpoint is damaged; delete the folder to start again") from error
-        return done, jax.tree.unflatten(jax.tree.structure(like), [named[name] for name in _by_name(like)])
-
-    def save(self, done: int, state: _Progress, record: dict[str, Any]) -> None:
-        if jax.process_index() == 0:
-            with (self.folder.parent / "curves.jsonl").open("a") as curves:
-                curves.write(json.dumps(record) + "\n")
-        self.manager.save(done, args=self.args.StandardSave(_by_name(state)))
-
-
-@contextlib.contextmanager
-def _checkpoints(folder: Path | None) -> Iterator[_Checkpoints | None]:
-    if folder is None:
-        yield None
-    else:
-        checkpoints = _Checkpoints(folder)
-        with checkpoints.manager:
-            yield checkpoints
-
-
-def _by_name(state: _Progress) -> dict[str, Array]:
-    return {jax.tree_util.keystr(keys, simple=True, separator="-"): x for keys, x in jax.tree.leaves_with_path(state)}

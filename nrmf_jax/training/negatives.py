@@ -10,8 +10,9 @@ from scipy.spatial.transform import Rotation
 
 from nrmf_jax import geometry
 from nrmf_jax.prior.model import Prior, State
+from nrmf_jax.training.corpus import Corpus
 from nrmf_jax.training.draws import Draws
-from nrmf_jax.training.neighbours import Neighbours, read_states
+from nrmf_jax.training.neighbours import Neighbours, inner_frames, read_states
 
 # The range of noise per axis that each field sees, in its own units, and the noise on it as a condition.
 _NOISE = ((0.04, 0.6), (0.1, 2.5), (0.1, 4.0))
@@ -50,7 +51,7 @@ def perturbed_negatives(key: PRNGKeyArray, prior: Prior, clean: State) -> tuple[
 
 
 def draw_queries(
-    prior: Prior, index: Neighbours, order: int, count: int, mixture: tuple[float, ...], rng: np.random.Generator
+    prior: Prior, corpus: Corpus, order: int, count: int, mixture: tuple[float, ...], rng: np.random.Generator
 ) -> tuple[State, np.ndarray]:
     """The paper's three kinds of negative, and the frames that they were made from.
 
@@ -58,8 +59,8 @@ def draw_queries(
     another frame; a pose, which has no condition to disagree with, takes it for some of its joints. Random ones
     are uniform rotations or very large rates.
     """
-    frames = rng.choice(index.frames, (2, count))
-    clean, other = (read_states(index.corpus, chosen) for chosen in frames)
+    frames = rng.choice(inner_frames(corpus), (2, count))
+    clean, other = (read_states(corpus, chosen) for chosen in frames)
     joints = clean.pose.shape[1]
     kind = rng.choice(3, (count, 1, 1), p=mixture)
     direction = rng.normal(size=(count, joints, 3))
@@ -76,11 +77,18 @@ def draw_queries(
 
 
 def searched_negatives(
-    prior: Prior, index: Neighbours, order: int, count: int, mixture: tuple[float, ...], rng: np.random.Generator
+    prior: Prior,
+    corpus: Corpus,
+    index: Neighbours,
+    order: int,
+    count: int,
+    mixture: tuple[float, ...],
+    rng: np.random.Generator,
 ) -> Negatives:
-    """A pool of at least `count` negatives, each labelled by its nearest neighbour."""
+    """A pool of at least `count` negatives made from `corpus`, each labelled by its nearest neighbour in the index."""
     chunks = []
     for _ in range(0, count, _CHUNK):
-        queries, sources = draw_queries(prior, index, order, _CHUNK, mixture, rng)
-        chunks.append(Negatives(tuple(queries[: order + 1]), *index.nearest(queries, hints=sources)))
+        queries, sources = draw_queries(prior, corpus, order, _CHUNK, mixture, rng)
+        labels = index.nearest(queries, hints=sources if corpus is index.corpus else None)
+        chunks.append(Negatives(tuple(queries[: order + 1]), *labels))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)

@@ -7,6 +7,7 @@ import faiss
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
 from jaxtyping import Array, Float, Int
 
 from nrmf_jax import geometry
@@ -98,11 +99,12 @@ class Neighbours:
         return self._compare(queries, self._read(frames), average=average)
 
     def recall(self, queries: Sequence) -> float:
-        """The share of queries for which `nearest` finds what brute force does."""
+        """The share of queries for which `nearest` finds what brute force does. Hosts share out the frames."""
         exact = np.full(len(queries[0]), np.inf)
-        for start in range(0, len(self.frames), _CHUNK):
+        for start in range(0, len(self.frames), _CHUNK)[jax.process_index() :: jax.process_count()]:
             chunk = self._read(np.resize(self.frames[start : start + _CHUNK], _CHUNK)[None])
             exact = np.minimum(exact, self._compare(queries, chunk)[0])
+        exact = multihost_utils.process_allgather(exact).min(0)
         return float(np.mean(self.nearest(queries)[0] <= exact * (1 + 1e-4) + 1e-5))
 
 

@@ -16,7 +16,7 @@ from nrmf_jax.prior.measures import Metric, joint_weights, measure
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.training.corpus import Corpus
 from nrmf_jax.training.field_loss import STATES_PER_CLIP
-from nrmf_jax.training.loop import Batches, Report, Task
+from nrmf_jax.training.loop import Batches, Budget, Report, Task
 from nrmf_jax.training.neighbours import Neighbours
 from nrmf_jax.training.recipes import Recipe, Source
 
@@ -95,21 +95,12 @@ def pose_loss(prior: Prior, recipe: Recipe, fields: tuple, batch: Labelled, _: P
 
 
 def pose_task(
-    prior: Prior,
-    corpus: Corpus,
-    validation: Corpus,
-    recipe: Recipe,
-    report: Report,
-    *,
-    size: int,
-    steps: int,
-    rate: float,
-    seed: int,
+    prior: Prior, corpus: Corpus, validation: Corpus, recipe: Recipe, budget: Budget, seed: int, report: Report
 ) -> Task:
-    """Search the labels, and set up the training of `prior.fields` on batches of `size` rows."""
+    """Search the labels, and set up the training of `prior.fields`."""
     rng = np.random.default_rng(seed)
     index = Neighbours(corpus, 0, prior.statistics.spreads, metric=recipe.metric, candidates=32)
-    total = min(recipe.pool, steps * size * STATES_PER_CLIP // 2)
+    total = min(recipe.pool, budget.steps * budget.batch * STATES_PER_CLIP // 2)
     shares = np.diff([0, *(stage.until for stage in recipe.stages)]) @ [stage.mixture for stage in recipe.stages]
     counts = np.ceil(total * shares).astype(int)
     pools = [label_poses(index, recipe, *pair, rng) for pair in zip(recipe.sources, counts, strict=True)]
@@ -119,15 +110,11 @@ def pose_task(
 
     def batches(progress: float) -> Batches:
         mixture = next(stage.mixture for stage in recipe.stages if progress < stage.until)
-        return functools.partial(read_batch, corpus, pools, mixture, size)
+        return functools.partial(read_batch, corpus, pools, mixture, budget.batch)
 
     return Task(
-        name="fields",
         loss=functools.partial(pose_loss, jax.tree.map(np.asarray, prior), recipe),
         batches=batches(0),
         curriculum=batches,
-        validation=functools.partial(read_batch, validation, held_out, recipe.stages[-1].mixture, size),
-        batch_size=size,
-        steps=steps,
-        rate=rate,
+        validation=functools.partial(read_batch, validation, held_out, recipe.stages[-1].mixture, budget.batch),
     )

@@ -34,6 +34,7 @@ class Recipe:
     """How negatives are made and what is supervised.
 
     Attributes:
+      name: Its key in `RECIPES`.
       fields: The architectures of the pose, velocity and acceleration fields, or of the pose field alone.
       metric: How the joints' distances add up in a label.
       projection: The rule that the prior will project by.
@@ -51,6 +52,7 @@ class Recipe:
       eikonal_weight: Of its loss that asks for a gradient of unit length.
     """
 
+    name: str
     fields: tuple[FieldConfig, ...]
     metric: Metric = "l2"
     projection: Rule = "guarded"
@@ -69,8 +71,11 @@ class Recipe:
 
 _PAPERS_FIELD = FieldConfig(tree_encoder=True, output="scalar")
 RECIPES = {
-    "default": Recipe(fields=(FieldConfig(hidden=(320, 320, 320)), *(FieldConfig(hidden=(192, 192)),) * 2)),
+    "default": Recipe(
+        name="default", fields=(FieldConfig(hidden=(320, 320, 320)), *(FieldConfig(hidden=(192, 192)),) * 2)
+    ),
     "nrmf-paper": Recipe(
+        name="nrmf-paper",
         fields=(_PAPERS_FIELD,) * 3,
         metric="l1",
         projection="rdfgrad",
@@ -82,6 +87,7 @@ RECIPES = {
         gradient_weight=0.0,
     ),
     "nrdf": Recipe(
+        name="nrdf",
         fields=(_PAPERS_FIELD,),
         metric="half-l1",
         projection="rdfgrad",
@@ -91,6 +97,7 @@ RECIPES = {
         stages=(Stage(0.8, (1, 0)), Stage(1, (0.8, 0.2))),
     ),
     "pose-ndf": Recipe(
+        name="pose-ndf",
         fields=(_PAPERS_FIELD,),
         metric="weighted",
         projection="euclidean",

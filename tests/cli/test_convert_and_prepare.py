@@ -56,7 +56,7 @@ def test_two_inputs_never_share_an_output(takes, tmp_path, capsys):
 
 def test_prepare_names_takes_corrects_rates_and_skips_bad_files(takes, tmp_path, capsys):
     (takes / "bad.bvh").write_text("")
-    assert nrmf("prepare", takes, "-o", tmp_path / "corpus", "--rate", "slow/=15") == 1
+    assert nrmf("prepare", takes, "-o", tmp_path / "corpus", "--fps-of", "slow/=15") == 1
     corpus = load_corpus(tmp_path / "corpus")
     assert dict(zip(corpus.takes, corpus.lengths, strict=True)) == {"slow/dance.BVH": 61, "walk.bvh": 31}
     assert "2 files, 1 skipped" in capsys.readouterr().out

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import safetensors
 import safetensors.numpy
-from synthetic import swing
+from synthetic import joints_of, swing, walk
 
-from nrmf_jax import InputError, load_prior, state_distance, states
+from nrmf_jax import InputError, load_prior, pose_distance, state_distance, states
 from nrmf_jax.io.prior_file import save_prior
+from nrmf_jax.prior.dynamics import Frames
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "prior_v1.safetensors"
 
@@ -17,6 +18,41 @@ FIXTURE = Path(__file__).parents[1] / "fixtures" / "prior_v1.safetensors"
 def test_a_version_1_prior_still_gives_the_distances_it_gave():
     expected = json.loads(FIXTURE.with_suffix(".json").read_text())
     np.testing.assert_allclose(state_distance(load_prior(FIXTURE), states(swing(4).pose, 30.0)), expected, rtol=1e-4)
+
+
+def imported_outputs(prior):
+    """Of a field in the official layout, and of an initialiser."""
+    motion = walk(8)
+    seen = (
+        np.float32(joints_of(motion))[None],
+        np.ones((1, 8, 22)),
+        np.full(1, 0.02),
+        np.zeros(1),
+        np.ones((1, 8), bool),
+    )
+    guess = prior.initialiser(*map(jax.numpy.asarray, seen))
+    return {
+        "pose": pose_distance(prior, motion.pose),
+        "joints": guess.joints[0, 3],
+        "contacts": guess.contact_logits[0, 3],
+    }
+
+
+def dynamics_outputs(prior):
+    """Of a field in the papers' layout, and of dynamics. At temperature 0 the key has no effect."""
+    motion, given = swing(2), (prior.statistics.mean_pose, jax.random.key(0))
+    first = prior.dynamics.first(*given, 0.0)
+    following = prior.dynamics.next(*given, Frames(motion.rotations, motion.translation), 0.0)
+    return {"pose": pose_distance(prior, motion.pose), "first": first.rotations[0], "next": following.rotations[-1]}
+
+
+@pytest.mark.parametrize(("name", "outputs"), [("imported", imported_outputs), ("dynamics", dynamics_outputs)])
+def test_the_optional_parts_of_a_version_1_prior_still_give_what_they_gave(name, outputs):
+    """Their weights are random."""
+    file = FIXTURE.with_stem(f"prior_v1_{name}")
+    found = jax.jit(outputs)(load_prior(file))
+    for key, expected in json.loads(file.with_suffix(".json").read_text()).items():
+        np.testing.assert_allclose(found[key], expected, atol=2e-4, err_msg=key)
 
 
 def test_the_shipped_prior_survives_saving_even_transposed_in_memory(prior, tmp_path):

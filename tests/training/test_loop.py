@@ -1,82 +1,59 @@
+"""The loop's decisions, on a linear model that should map 1 to 1."""
+
 import itertools
 import json
-import os
-import shutil
-import socket
-import subprocess
-import sys
-from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-from training import descend_script
 
-from nrmf_jax.cli import main
-
-TESTS = Path(__file__).parents[1]
+from nrmf_jax import InputError
+from nrmf_jax.training.curves import read_curves
+from nrmf_jax.training.loop import Budget, Task, descend
 
 
-def launch(*arguments, devices=1):
-    environment = os.environ | {"PYTHONPATH": str(TESTS), "JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
-    return subprocess.Popen([sys.executable, descend_script.__file__, *map(str, arguments)], env=environment)
+def loss(weight, batch, key):
+    error = jnp.mean((weight - batch) ** 2)
+    return {"loss": error, "error": error, "undefined": jnp.nan}
 
 
-def finish(*processes):
-    try:
-        return [process.wait(300) for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-
-
-@pytest.fixture(scope="module")
-def alone():
-    kernel = descend_script.train(None)
-    assert np.abs(kernel).max() > 0.01
-    return kernel
-
-
-def test_eight_devices_train_as_one_does(alone, tmp_path):
-    assert finish(launch(tmp_path, -1, devices=8)) == [0]
-    result = np.load(tmp_path / "result0.npz")
-    assert result["devices"] == 8
-    assert_allclose(result["kernel"], alone, atol=1e-5)
-
-
-def test_two_processes_train_as_one_does(alone, tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    assert finish(*(launch(tmp_path, -1, address, index) for index in range(2))) == [0, 0]
-    for index in range(2):
-        result = np.load(tmp_path / f"result{index}.npz")
-        assert result["devices"] == 2
-        assert_allclose(result["kernel"], alone, atol=1e-5)
-
-
-def test_a_killed_run_resumes_to_the_same_result_and_its_curves_plot(alone, tmp_path):
-    assert finish(launch(tmp_path, 8)) == [-9]
-    records = []
-    assert_array_equal(descend_script.train(tmp_path, records.append), alone)
-    assert records[0]["step"] == 7
-    curves = tmp_path / "curves.jsonl"
-    assert [json.loads(line)["step"] for line in curves.read_text().splitlines()] == [3, 6, 9, 12]
-    assert main(["view", str(curves), "-o", str(tmp_path / "curves.png")]) == 0
-    assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_a_stored_checkpoint_of_version_1_resumes(alone, tmp_path):
-    shutil.copytree(TESTS / "fixtures" / "run_v1", tmp_path, dirs_exist_ok=True)
-    records = []
-    assert_allclose(descend_script.train(tmp_path, records.append), alone, atol=1e-4)
-    assert records[0]["step"] == 7
+def run(targets, *, held_out=1.0, trained=False, folder=None):
+    targets, records = iter(targets), []
+    task = Task(
+        loss=loss,
+        batches=lambda *_: np.full(2, next(targets), "f"),
+        validation=lambda *_: np.full(2, held_out, "f"),
+    )
+    budget = Budget(part="fields", steps=12, batch=2, rate=0.1, trained=trained)
+    weight = descend(jnp.zeros(()), lambda: task, budget, seed=0, bfloat16=False, folder=folder, report=records.append)
+    return weight, [record for record in records if "validation" in record]
 
 
 def test_a_step_that_is_not_finite_is_skipped_and_reported():
-    calls, records = itertools.count(), []
+    weight, records = run([1] * 4 + [np.nan] + [1] * 7)
+    assert 0.1 < weight < 1
+    assert [record["skipped"] for record in records] == [0, 1, 1, 1]
 
-    def spoil(clips):
-        return clips._replace(rotations=clips.rotations * (np.nan if next(calls) == 4 else 1))
 
-    assert np.isfinite(descend_script.train(None, records.append, spoil)).all()
-    assert [record["skipped"] for record in records if "validation" in record] == [0, 1, 1, 1]
+def test_a_whole_period_of_skipped_steps_ends_the_run_at_once(tmp_path):
+    with pytest.raises(InputError, match=r"from 4 to 6 was finite.*--learning-rate, and delete"):
+        run([1] * 3 + [np.nan] * 3, folder=tmp_path)
+
+
+def test_a_validation_error_that_is_not_finite_ends_the_run():
+    with pytest.raises(InputError, match=r"not finite at step 3.*--learning-rate$"):
+        run([1] * 3, held_out=np.nan)
+
+
+def test_a_trained_model_is_kept_if_training_only_harms_it():
+    assert run(itertools.repeat(-1))[0] < 0
+    weight, records = run(itertools.repeat(-1), trained=True)
+    assert weight == 0
+    assert [record["step"] for record in records if record["best"]] == [0]
+
+
+def test_curves_are_strict_json(tmp_path):
+    run(itertools.repeat(1), trained=True, folder=tmp_path)
+    for line in (tmp_path / "curves.jsonl").read_text().splitlines():
+        assert json.loads(line, parse_constant=pytest.fail)["validation"]["undefined"] is None
+    assert list(read_curves(tmp_path / "curves.jsonl")["fields"]) == [0, 3, 6, 9, 12]

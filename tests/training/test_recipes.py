@@ -7,14 +7,16 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from synthetic import CHAIN, joints_of, quaternions, swing
+from training import shallow_nrmf
 
 import nrmf_jax
 from nrmf_jax import InputError, geometry
 from nrmf_jax.cli import main
 from nrmf_jax.prior.measures import measure
 from nrmf_jax.prior.model import Prior, PriorConfig, init_prior
-from nrmf_jax.training import pose_only
+from nrmf_jax.training import pose_only, tasks
 from nrmf_jax.training.corpus import build_corpus, save_corpus
+from nrmf_jax.training.loop import Budget
 from nrmf_jax.training.neighbours import Neighbours
 from nrmf_jax.training.recipes import RECIPES, Source
 
@@ -53,7 +55,7 @@ def folder(tmp_path_factory):
     return folder
 
 
-def train(folder, name, options):
+def train(folder, name, options, main=main):
     command = f"train {folder}/corpus --validation {folder}/corpus -o {folder}/{name}.safetensors {options}"
     return main(command.split())
 
@@ -127,12 +129,26 @@ def test_a_pose_field_alone_scores_and_fits_but_does_not_sample(nrdf, folder, ca
         nrmf_jax.sample_motion(nrdf, jax.random.key(0))
 
 
+def test_nrmf_paper_learns_and_is_judged_on_the_validation_motion(folder):
+    assert train(folder, "paper", "--recipe nrmf-paper --field-steps 8 --field-batch 8", shallow_nrmf.main) == 0
+    lines = (folder / "paper.run/curves.jsonl").read_text().splitlines()
+    errors = [json.loads(line)["validation"]["error"] for line in lines]
+    assert errors[-1] < errors[0]
+
+    prior, corpus = nrmf_jax.load_prior(folder / "paper.safetensors"), build_corpus({"swing": SWING})
+    bent = dataclasses.replace(corpus, rotations=np.broadcast_to(quaternions([1, 0, 0]), corpus.rotations.shape))
+    budget = Budget(part="fields", steps=1, batch=8, rate=1)
+    task = tasks.field_task(prior, corpus, bent, RECIPES["nrmf-paper"], budget, 0, lambda record: None)
+    velocities = task.validation(np.random.default_rng(0), slice(None))[1][1]
+    assert half_angles(velocities.inputs[0], bent.rotations[0, 0]).max() < 0.01 < 0.3 < velocities.distance.min()
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
         ("--distances uniform", "add --recipe nrdf"),
         ("--recipe nrdf --distance-scale 0", "above 0"),
-        ("--start {}/nrdf.safetensors", "choose the recipe nrdf"),
+        ("--prior {}/nrdf.safetensors", "choose the recipe nrdf"),
     ],
 )
 def test_options_that_do_not_suit_the_recipe_are_refused(nrdf, folder, capsys, options, cause):

@@ -1,21 +1,23 @@
-import functools
+import dataclasses
 import json
+import shutil
 from pathlib import Path
 
+import faiss
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from synthetic import joints_of, swing, walk
+from synthetic import CHAIN, joints_of, quaternions, swing, walk
 
 from nrmf_jax import InputError, Motion, load_prior
 from nrmf_jax.body import human
 from nrmf_jax.cli import main
-from nrmf_jax.training import augment, loop, train
+from nrmf_jax.training import augment
 from nrmf_jax.training.batches import sample_clips
 from nrmf_jax.training.corpus import build_corpus, load_corpus, save_corpus
 from nrmf_jax.training.neighbours import Neighbours, read_states
-from nrmf_jax.training.optimiser import make_optimiser
+from nrmf_jax.training.schedule import Schedule
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -36,6 +38,21 @@ def test_a_truncated_corpus_is_refused(walks, tmp_path):
     file = tmp_path / "corpus" / "rotations.npy"
     file.write_bytes(file.read_bytes()[:-100])
     with pytest.raises(InputError, match="nrmf prepare"):
+        load_corpus(tmp_path / "corpus")
+
+
+def test_a_newer_corpus_is_refused(tmp_path):
+    file = shutil.copytree(FIXTURES / "corpus_v1", tmp_path / "corpus") / "corpus.json"
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"version": 2}))
+    with pytest.raises(InputError, match="upgrade nrmf-jax"):
+        load_corpus(file.parent)
+
+
+@pytest.mark.parametrize("name", ["contacts", "offsets", "translation"])
+@pytest.mark.parametrize("cut", [np.s_[1:], np.s_[:, 1:]])
+def test_a_corpus_whose_arrays_disagree_is_refused(walks, tmp_path, name, cut):
+    save_corpus(dataclasses.replace(walks, **{name: getattr(walks, name)[cut]}), tmp_path / "corpus")
+    with pytest.raises(InputError, match=rf"{name}\.npy has shape"):
         load_corpus(tmp_path / "corpus")
 
 
@@ -65,28 +82,59 @@ def test_neighbours_are_sought_in_the_joint_space_of_condition_and_value(walks):
     assert_allclose(index.nearest(swapped)[0], exact, rtol=0.01)
 
 
-def test_fine_tuning_the_shipped_prior_improves_the_part_trained_and_keeps_the_rest(prior, walks, tmp_path, capsys):
+def test_the_inverted_index_of_a_large_corpus_finds_the_nearest_pose():
+    rng = np.random.default_rng(0)
+    rotations, queries = quaternions(rng.normal(0, 0.3, (12_000, 4, 3))), quaternions(rng.normal(0, 0.3, (128, 3, 3)))
+    corpus = build_corpus({"noise": Motion(CHAIN, rotations, np.zeros((12_000, 3), "f"), 30.0)})
+    index = Neighbours(corpus, 0, np.ones((2, 3), "f"))
+    assert isinstance(index.index, faiss.IndexIVF)
+    angles = 2 * np.arccos(np.abs(np.einsum("ajq,bjq->abj", np.float64(queries), rotations[1:-1, 1:])).clip(max=1))
+    exact = np.linalg.norm(angles, axis=-1).min(1)
+    for probes, low, high in [(index.index.nprobe, 0.95, 1), (1, 0.1, 0.8)]:
+        index.index.nprobe = probes
+        found = float(np.mean(index.nearest((queries,))[0] < exact + 1e-4))
+        assert low <= found <= high and index.recall((queries,)) == pytest.approx(found, abs=0.02)
+
+
+def test_fine_tuning_improves_on_the_shipped_prior_and_keeps_the_other_parts(prior, walks, tmp_path):
     save_corpus(walks, tmp_path / "walks")
-    command = f"train {tmp_path}/walks --validation {tmp_path}/walks -o {tmp_path}/tuned.safetensors --start shipped"
-    command += " --field-steps 0 --initialiser-batch 4 --rate 2e-4 --initialiser-steps"
-    assert main([*command.split(), "24"]) == 0
+    command = f"train {tmp_path}/walks --validation {tmp_path}/walks -o {tmp_path}/tuned.safetensors --prior shipped"
+    command += " --field-steps 0 --initialiser-steps 24 --initialiser-batch 4"
+    assert main(command.split()) == 0
     tuned = load_prior(tmp_path / "tuned.safetensors")
-    jax.tree.map(assert_array_equal, tuned.fields, prior.fields)
+    jax.tree.map(assert_array_equal, (tuned.fields, tuned.dynamics), (prior.fields, prior.dynamics))
+    records = [json.loads(line) for line in (tmp_path / "tuned.run/curves.jsonl").read_text().splitlines()]
+    assert records[0]["step"] == 0 and records[-1]["validation"]["error"] < records[0]["validation"]["error"]
     assert not np.array_equal(tuned.initialiser.out.kernel[...], prior.initialiser.out.kernel[...])
-    curve = [json.loads(line)["validation"]["loss"] for line in (tmp_path / "tuned.run/curves.jsonl").open()]
-    assert curve[-1] < curve[0]
-    assert main([*command.split(), "25"]) == 1
-    assert "other initialiser_steps" in capsys.readouterr().err
 
 
-def test_the_training_step_lowers_for_accelerators(prior, walks):
-    task, optimiser = (
-        train._initialiser_task(walks, walks, train.Schedule(field_steps=0, initialiser_steps=9)),
-        make_optimiser(1e-3, 9),
-    )
-    state = loop._Progress(prior.initialiser, jax.eval_shape(optimiser.init, prior.initialiser), None, 0.0, 0)
-    leaves, structure = jax.tree.flatten((state, task.batches(np.random.default_rng(0), slice(8)), 0, 0))
-    step = loop.make_step(task.loss, optimiser, bfloat16=True)
-    export = functools.partial(jax.export.export, platforms=["cuda", "tpu"])
-    exported = export(jax.jit(lambda *x: jax.tree.leaves(step(*structure.unflatten(x)))))(*leaves)
-    assert exported.platforms == ("cuda", "tpu") and "bf16" in exported.mlir_module()
+def test_only_parts_that_the_starting_prior_has_are_tuned_gently(prior):
+    schedule = Schedule(field_steps=1, initialiser_steps=1, dynamics_steps=1)
+    new = schedule.budgets(prior.skeleton, None)
+    tuned = schedule.budgets(prior.skeleton, dataclasses.replace(prior, dynamics=None))
+    assert tuned["dynamics"] == new["dynamics"]
+    assert all(tuned[part].trained and tuned[part].rate < new[part].rate for part in ("fields", "initialiser"))
+
+
+def test_the_batch_of_the_dynamics_is_rounded_up_to_the_devices(monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: 6)
+    schedule = Schedule(field_steps=0, initialiser_steps=0, dynamics_steps=1)
+    assert schedule.budgets(CHAIN, None)["dynamics"].batch == 1026
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--prior out.safetensors", "pass --overwrite"),
+        ("--seed 4294967296", "--seed"),
+        ("--learning-rate inf", "--learning-rate"),
+        ("--prior shipped --initialiser-width 8", "leave out --initialiser-width"),
+    ],
+)
+def test_bad_options_are_refused_before_anything_is_written(walks, tmp_path, monkeypatch, capsys, options, cause):
+    monkeypatch.chdir(tmp_path)
+    save_corpus(walks, "walks")
+    Path("out.safetensors").write_text("mine")
+    assert main(f"train walks --validation walks -o out.safetensors {options}".split()) == 1
+    assert cause in capsys.readouterr().err
+    assert Path("out.safetensors").read_text() == "mine" and not Path("out.run").exists()

@@ -1,0 +1,83 @@
+"""The loss and the batches of the three fields, the initialiser and the dynamics."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from nrmf_jax.prior.dynamics import Dynamics
+from nrmf_jax.prior.model import ORDERS, Prior
+from nrmf_jax.training import dynamics_loss, field_loss, initialiser_loss
+from nrmf_jax.training.batches import sample_clips, source_frames
+from nrmf_jax.training.corpus import Corpus
+from nrmf_jax.training.loop import Budget, Report, Task
+from nrmf_jax.training.negatives import Negatives, draw_queries, searched_negatives
+from nrmf_jax.training.neighbours import Neighbours
+from nrmf_jax.training.recipes import Recipe
+
+
+def field_task(
+    prior: Prior, corpus: Corpus, validation: Corpus, recipe: Recipe, budget: Budget, seed: int, report: Report
+) -> Task:
+    """Search the labels, and set up the training of the fields and the heads."""
+    per_clip = max(1, round(field_loss.STATES_PER_CLIP * recipe.searched))
+    size = min(recipe.pool, budget.steps * budget.batch * per_clip)
+    # Where every negative is searched, the validation motion has no other way into the error.
+    unseen = validation if recipe.searched == 1 else corpus
+
+    def search(order: int) -> tuple[Negatives, Negatives]:
+        """The index is large, and is freed on return."""
+        rng = np.random.default_rng([seed, order])
+        index = Neighbours(corpus, order, prior.statistics.spreads, metric=recipe.metric)
+        pool = searched_negatives(prior, corpus, index, order, size, recipe.mixture, rng)
+        held_out = searched_negatives(prior, unseen, index, order, 1, recipe.mixture, rng)
+        recall = index.recall(draw_queries(prior, corpus, order, 64, recipe.mixture, rng)[0])
+        report({"task": "neighbours", "field": ORDERS[order], "recall": recall})
+        return pool, held_out
+
+    def batches(corpus: Corpus, pools: tuple[Negatives, ...], rng: np.random.Generator, rows: slice) -> Any:
+        clips = sample_clips(corpus, budget.batch, source_frames(field_loss.FRAMES), rng, rows)
+        chosen = rng.integers(len(pools[0].distance), size=(budget.batch, per_clip))[rows].ravel()
+        return clips, jax.tree.map(lambda array: array[chosen], pools)
+
+    pools, held_out = zip(*map(search, range(len(ORDERS))), strict=True)
+    return Task(
+        loss=functools.partial(field_loss.field_loss, jax.tree.map(np.asarray, prior), recipe),
+        batches=functools.partial(batches, corpus, pools),
+        validation=functools.partial(batches, validation, held_out),
+    )
+
+
+def initialiser_task(corpus: Corpus, validation: Corpus, budget: Budget) -> Task:
+    """Set up the training of the initialiser."""
+    frames = source_frames(initialiser_loss.FRAMES)
+    return Task(
+        loss=initialiser_loss.initialiser_loss,
+        batches=functools.partial(sample_clips, corpus, budget.batch, frames),
+        validation=functools.partial(sample_clips, validation, budget.batch, frames),
+    )
+
+
+def dynamics_examples(budget: Budget) -> int:
+    """How many examples the dynamics train on."""
+    return min(1 << 18, budget.steps * budget.batch)
+
+
+def dynamics_task(
+    prior: Prior, dynamics: Dynamics, corpus: Corpus, validation: Corpus, budget: Budget, rng: np.random.Generator
+) -> Task:
+    """Make the examples, and set up the training of `dynamics.flows`."""
+    size = dynamics_examples(budget)
+    pool = dynamics_loss.make_examples(prior, dynamics, corpus, size, rng)
+    held_out = dynamics_loss.make_examples(prior, dynamics, validation, -(-size // 32), rng)
+
+    def batches(pool: dynamics_loss.Examples, rng: np.random.Generator, rows: slice) -> Any:
+        chosen = rng.integers(len(pool.first), size=budget.batch)[rows]
+        return jax.tree.map(lambda array: array[chosen], pool)
+
+    return Task(
+        loss=functools.partial(dynamics_loss.dynamics_loss, jax.tree.map(np.asarray, dynamics)),
+        batches=functools.partial(batches, pool),
+        validation=functools.partial(batches, held_out),
+    )
