@@ -163,7 +163,8 @@ def _points(job: Job) -> Outcome:
         from nrmf_jax.fitting.joints import fit_joints
 
         result, kind = fit_joints(prior, points, confidence=confidence, **given), "3D joints"
-    job.write(result.motion, up=up, metres_per_input_unit=options.unit)
+    unit: dict[str, Any] = {} if options.unit == 1 else {"joints_unit": options.unit}
+    job.write(result.motion, up=up, **unit)
     return f"{kind}, {_extent(result.motion)}{advice}", bool(result.converged)
 
 

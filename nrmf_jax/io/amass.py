@@ -60,6 +60,8 @@ def read_amass(
     is_result = "nrmf_version" in arrays
     if is_result and npz.numbers(path, arrays, "nrmf_version") > VERSION:
         raise InputError(f"{path}: a result of a newer format; upgrade nrmf-jax")
+    if "joints_unit" in arrays and not npz.numbers(path, arrays, "joints_unit") > 0:
+        raise InputError(f"{path}: `joints_unit` is not a positive number of metres; remove it")
     poses = _poses(path, arrays)
     frames, joints, _ = poses.shape
     betas = _betas(path, arrays)
@@ -85,16 +87,17 @@ def read_amass(
 
 
 def write_amass(path: str | os.PathLike[str], take: SmplTake) -> None:
-    """Write a take as a result file, in metres on the take's own axes."""
+    """Write a take as a result file, on the take's own axes."""
     motion = take.motion
     poses, trans = to_parameters(take)
+    unit = take.extras.get("joints_unit", 1.0)  # AMASS's own keys are always in metres
     arrays: dict[str, Any] = passed_through(take) | {
         "poses": poses.reshape(motion.frames, -1),
         "trans": trans,
         "betas": take.betas,
         "gender": take.gender,
         "mocap_framerate": float(motion.fps),
-        "joints": (world_frames(motion)[0] @ up_rotation(take.up)).astype(np.float32),
+        "joints": (world_frames(motion)[0] @ up_rotation(take.up) / unit).astype(np.float32),
         "offsets": motion.skeleton.offsets,
         "joint_names": motion.skeleton.names,
         "parents": motion.skeleton.parents,

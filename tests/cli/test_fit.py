@@ -9,7 +9,7 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 from synthetic import joints_of, walk
 
-from nrmf_jax import fit_keypoints, metrics, write_take
+from nrmf_jax import fit_keypoints, metrics, read_take, write_take
 from nrmf_jax.cli import main
 from nrmf_jax.fitting import joints as joints_module
 from nrmf_jax.fitting.core.fit import Fit
@@ -111,15 +111,16 @@ def calls(monkeypatch):
     return calls
 
 
-def test_joints_go_in_and_come_back_in_metres_on_their_own_axes(calls):
+def test_joints_go_in_and_come_back_in_their_own_units_and_axes(calls):
     np.save("in.npy", 1000 * TRUTH @ Z_UP)
     assert nrmf_fit("in.npy -o out.npz --units mm --up z --floor 0.02 --noise 0.005 --body open") == 0
     ((joints, options),) = calls
     np.testing.assert_allclose(joints, TRUTH, atol=1e-6)
     assert (options["floor"], options["noise"], options["fps"]) == pytest.approx((0.02, 0.005, 30))
     result = np.load("out.npz")
-    np.testing.assert_allclose(result["joints"], TRUTH @ Z_UP, atol=1e-4)
-    assert result["betas"].any() and result["metres_per_input_unit"] == 0.001
+    np.testing.assert_allclose(result["joints"], 1000 * TRUTH @ Z_UP, atol=0.1)
+    np.testing.assert_allclose(read_take("out.npz").motion.joints(), TRUTH, atol=1e-4)
+    assert result["betas"].any() and result["joints_unit"] == 0.001
 
 
 @pytest.mark.parametrize("units", ["", "--units mm"])
