@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import tyro
 
 from nrmf_jax.cli import report
-from nrmf_jax.cli._options import DETECT, Rig, find_inputs
+from nrmf_jax.cli._options import DETECT, Body, Rig, find_inputs
 from nrmf_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ def main(
     skeleton: Literal["human", "own"] = "human",
     fps_of: Annotated[tyro.conf.UseAppendAction[tuple[str, ...]], tyro.conf.arg(metavar="PATTERN=FPS")] = (),
     split: Literal["train", "val", "test"] | None = None,
-    body: Path | None = None,
+    body: Body = None,
     corpus_fps: float = 30.0,
     rig: Rig = DETECT,
 ) -> int:
@@ -50,6 +50,7 @@ def main(
     if not 1 <= corpus_fps <= 1000:
         raise InputError(f"--corpus-fps is {corpus_fps:g}; give a rate from 1 to 1000")
     files = find_inputs(inputs, READABLE)
+    rig.check(files, own=skeleton == "own")
     if len(set(files.values())) < len(files):
         files = {file: file for file in files}
     rates, model = _rates(fps_of, list(files)), load_body(body) if body else None

@@ -68,7 +68,7 @@ def _product(a: Float[Array, "m k"], b: _Kernel) -> Float[Array, "m n"]:
 def _backward(operands: tuple[Array, _Kernel], cotangent: Array) -> tuple[Array, Any]:
     a, b = operands
     to_kernel = matmul(transpose(a.astype(jnp.bfloat16)).astype(a.dtype), cotangent)
-    to_rows = _product(cotangent, _Kernel(b.exact.T, b.flipped, b.rounded))
+    to_rows = _product(cotangent, _Kernel(transpose(b.exact), b.flipped, b.rounded))
     return to_rows, _Kernel(to_kernel, jnp.zeros_like(b.rounded), jnp.zeros_like(b.flipped))
 
 

@@ -91,7 +91,7 @@ def percentile(prior: Prior, distance: Float[ArrayLike, "*batch"], *, field: str
     if not prior.config.calibrated:
         raise InputError(
             "this imported prior has no percentiles; measure them with `nrmf train CORPUS --validation CORPUS "
-            "--start CHECKPOINT --field-steps 0 --initialiser-steps 0 -o PRIOR.safetensors`"
+            "--prior CHECKPOINT --field-steps 0 --initialiser-steps 0 -o PRIOR.safetensors`"
         )
     quantiles = prior.statistics.quantiles[ORDERS.index(field)]
     return jnp.interp(jnp.asarray(distance), quantiles, jnp.linspace(0, 100, len(quantiles)))

@@ -1,9 +1,12 @@
 import jax
 import numpy as np
+from flax import nnx
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
+from nrmf_jax.prior.fields import MLP
 from nrmf_jax.prior.official import softplus
-from nrmf_jax.prior.precision import matmul
+from nrmf_jax.prior.precision import in_bfloat16, matmul
 from nrmf_jax.prior.prefilter import smooth
 
 RNG = np.random.default_rng(0)
@@ -24,6 +27,16 @@ def test_bfloat16_products_and_their_gradients_are_near_float32():
     )
     for ours, theirs in zip(rough, exact, strict=True):
         assert 0 < np.linalg.norm(ours - theirs) < 0.01 * np.linalg.norm(theirs)
+
+
+def test_a_loss_on_the_gradient_trains_in_bfloat16_as_in_float32():
+    network, x = MLP((126, 192, 192, 126), rngs=nnx.Rngs(0)), np.float32(RNG.normal(size=(128, 126)))
+
+    def slopes(network):
+        return (jax.grad(lambda x: (network(x) ** 2).sum())(x) ** 2).sum()
+
+    rough, exact = (ravel_pytree(jax.jit(jax.grad(f))(network))[0] for f in (lambda n: slopes(in_bfloat16(n)), slopes))
+    assert 0 < np.linalg.norm(rough - exact) < 0.02 * np.linalg.norm(exact)
 
 
 def test_softplus_and_its_slope_are_exact_to_single_precision():
