@@ -20,7 +20,7 @@ from nrmf_jax.fitting.core.energy import read_beliefs
 from nrmf_jax.fitting.core.problem import Problem, Shared, Weights
 from nrmf_jax.fitting.core.solver import solve
 
-EVALUATIONS = 300
+EVALUATIONS, TURNS = 300, 5
 
 
 def noisy(truth: np.ndarray) -> np.ndarray:
@@ -51,23 +51,23 @@ def against_torch(prior: nrmf_jax.Prior, clips: np.ndarray) -> None:
 
         return seconds(run) / len(baselines), metrics.mpjpe([motion.joints() for motion in run()], clips[1:])
 
-    results = {steps: ours(steps) for steps in (1, 2, None)}
-    print(
-        "| 90 frames, 4 cm of noise | Error | Time | Within 1% after | Ours reaches that, sooner by |\n"
-        + "|---" * 5
-        + "|"
-    )
-    for name, option in ((f"PyTorch, Adam at {rate:g}", rate), ("PyTorch, L-BFGS", None)):
-        traces = [fit.minimise(truth, option, EVALUATIONS) for fit, truth in zip(baselines, clips[1:], strict=True)]
-        time, error = np.mean([trace[-1] for trace in traces], 0)
+    def theirs(rate: float | None) -> tuple[float, float, float]:
+        traces = [fit.minimise(truth, rate, EVALUATIONS) for fit, truth in zip(baselines, clips[1:], strict=True)]
         early = np.mean([trace[np.argmax(trace[:, 1] <= 1.01 * trace[-1, 1]), 0] for trace in traces])
-        match = min((time for time, ours in results.values() if ours <= 1.01 * error), default=np.nan)
+        return *np.mean([trace[-1] for trace in traces], 0), early
+
+    rivals = {f"PyTorch, Adam at {rate:g}": rate, "PyTorch, L-BFGS": None}
+    schedules = {"`fit_joints`, steps=1": 1, "`fit_joints`, steps=2": 2, "`fit_joints`, default": None}
+    turns = [(list(map(ours, schedules.values())), list(map(theirs, rivals.values()))) for _ in range(TURNS)]
+    fast, slow = (np.median(side, 0) for side in zip(*turns, strict=True))
+    print("| 90 frames, 4 cm of noise | Error | Time | Within 1% after | Ours reaches that, sooner by |")
+    print("|---" * 5 + "|")
+    for name, (time, error, early) in zip(rivals, slow, strict=True):
+        match = min((time for time, ours in fast if ours <= 1.01 * error), default=np.nan)
         ratios = f"{time / match:.0f}x the run, {early / match:.0f}x that moment"
         print(f"| {name} | {1000 * error:.1f} mm | {time:.2f} s | {early:.2f} s | {ratios} |")
-    for steps, (time, error) in results.items():
-        print(
-            f"| `fit_joints`, {f'steps={steps}' if steps else 'default'} | {1000 * error:.1f} mm | {time:.3f} s | | |"
-        )
+    for name, (time, error) in zip(schedules, fast, strict=True):
+        print(f"| {name} | {1000 * error:.1f} mm | {time:.3f} s | | |")
     print()
 
 

@@ -57,6 +57,11 @@ class Joints(Observation):
     def loss(self, squares: Float[Array, "frames joints"]) -> Float[Array, "frames joints"]:
         return geman_mcclure(squares, 5 + WILD / self.noise[:, None])
 
+    def _springs(self) -> Float[Array, "frames joints"] | None:
+        if type(self).residuals is not Joints.residuals:
+            return None
+        return jnp.maximum(self.confidence, 0) / self.noise[:, None] ** 2
+
 
 def fit_joints(
     prior: Prior,

@@ -17,6 +17,7 @@ from nrmf_jax.fitting.core.noise import DEFAULT_NOISE, estimate_noise
 from nrmf_jax.fitting.core.observation import Observation, Posed
 from nrmf_jax.fitting.core.problem import Shared
 from nrmf_jax.fitting.core.rates import Timeline
+from nrmf_jax.fitting.joints import Joints
 
 RNG = np.random.default_rng(0)
 
@@ -32,6 +33,8 @@ def test_the_assembled_curvature_is_the_gauss_newton_matrix_by_autodiff():
     own, weight = np.float32([0.1, 0.2, 0.3]), np.float32(RNG.random((frames, 4)))
     stiffness = Stiffness(*([np.float32(RNG.random((frames - n, 4, *tail))) for n in range(3)] for tail in ((3,), ())))
 
+    kinds = Everything(), Joints(np.zeros((frames, 4, 3)), np.float32(weight > 0.3) / 2, np.full(frames, 0.8))
+
     def place(x):
         rows, offsets = x[: frames * d].reshape(frames, d), CHAIN.offsets + jnp.pad(x[-12:-3], (3, 0)).reshape(4, 3)
         turned = geometry.retract(rotations, rows[:, :12].reshape(frames, 4, 3))
@@ -41,14 +44,13 @@ def test_the_assembled_curvature_is_the_gauss_newton_matrix_by_autodiff():
         body = place(x)
         springs = [np.sqrt(w) * jnp.diff(body.joints, n, axis=0) for n, w in enumerate(stiffness.joints)]
         twists = [2 * np.sqrt(w)[..., None] * jnp.diff(body.rotations, n, axis=0) for n, w in enumerate(stiffness[1])]
-        return ravel_pytree((springs, twists, np.sqrt(weight)[..., None] * Everything().residuals(body, own + x[-3:])))[
-            0
-        ]
+        seen = [np.sqrt(weight)[..., None] * kind.residuals(body, own + x[-3:]) for kind in kinds]
+        return ravel_pytree((springs, twists, seen))[0]
 
-    zero, shared = jnp.zeros(frames * d + 12), Shared(CHAIN.offsets[1:], (own,))
+    zero, shared = jnp.zeros(frames * d + 12), Shared(CHAIN.offsets[1:], (own, ()))
     jacobian = np.array(jax.jit(jax.jacfwd(residuals))(zero))
     dense = jacobian.T @ jacobian + 0.01 * np.eye(len(zero))
-    observed = [(Everything(), weight)]
+    observed = [(kind, weight) for kind in kinds]
     found = jax.jit(lambda x: assemble(CHAIN.parents, place(x), shared, stiffness, observed, jnp.zeros((12, 12))))(zero)
     blocks = np.pad(dense[:-12, :-12], (0, 2 * d)).reshape(frames + 2, d, frames + 2, d)
     assert_allclose(found.bands, [[blocks[t + k, :, t] for k in range(3)] for t in range(frames)], atol=1e-4)

@@ -68,6 +68,12 @@ def assemble(
     # With K the springs' matrix over time and J the joints' Jacobian, the curvature is J^T K J.
     points = jacobian.joints.reshape(frames, 3 * count, width)
     springs = [band.reshape(frames, -1, 1) for band in _bands(stiffness.joints, frames)]
+    general = []
+    for (observation, weight), unknowns, tangents in zip(observations, shared.unknowns, own_columns, strict=True):
+        if (factors := observation._springs()) is None:
+            general.append((observation, weight, unknowns, tangents))
+        else:
+            springs[0] += jnp.repeat(weight * factors, 3, 1)[..., None]
     own, common = points[..., :d], points[..., d:]
     pulled = springs[0] * common + sum(
         band * _shift(common, k) + _shift(band * common, -k) for k, band in enumerate(springs[1:], 1)
@@ -77,7 +83,7 @@ def assemble(
     blocks, border = jnp.split(_inner(jnp.concatenate(parts, -1), own), [len(springs) * d], 1)
     corner += _summed(common, pulled)
 
-    for (observation, weight), unknowns, tangents in zip(observations, shared.unknowns, own_columns, strict=True):
+    for observation, weight, unknowns, tangents in general:
         linear = jax.linearize(observation.residuals, body, unknowns)[1]
         rows = jax.vmap(linear, -1, -1)(jacobian, tangents) * jnp.sqrt(weight)[..., None, None]
         rows = rows.reshape(frames, -1, width)

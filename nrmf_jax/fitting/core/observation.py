@@ -52,6 +52,10 @@ class Observation(abc.ABC):
         """Residuals that keep the unknowns sensible, counted once per window."""
         return jnp.zeros(0)
 
+    def _springs(self) -> Float[Array, "frames joints"] | None:
+        """If the residuals are the joints' displacements times a factor, its square. That spares a Jacobian."""
+        return None
+
     def at(self, frames: Int[Array, " window"]) -> Self:
         """The observation at these frames."""
         this: Any = self
