@@ -1,7 +1,9 @@
 """`nrmf train`."""
 
 import dataclasses
+import logging
 import math
+import sys
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -110,6 +112,7 @@ def main(
         seed=seed,
         bfloat16=bfloat16,
     )
+    _hush_abandoned_reads()
     with Progress(transient=True) as progress:
         bar = progress.add_task("searching neighbours", total=None)
 
@@ -131,6 +134,13 @@ def main(
     if jax.process_index() == 0:
         save_prior(trained, output)
         print(f"wrote {output}: {trained}")
+
+
+def _hush_abandoned_reads() -> None:
+    """When one array of a checkpoint is damaged, Orbax abandons the others, and each would print a traceback."""
+    logging.getLogger("asyncio").setLevel(logging.CRITICAL)
+    usual = sys.unraisablehook
+    sys.unraisablehook = lambda event: None if str(event.exc_value) == "Event loop is closed" else usual(event)
 
 
 def _describe(record: dict[str, Any]) -> str | None:
