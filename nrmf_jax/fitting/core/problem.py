@@ -55,6 +55,26 @@ class Weights(NamedTuple):
         return self._replace(leniency=3 * self.leniency, **off)
 
 
+# What the other kinds of fit vary. It follows the anchor's movement more closely, and the fields of rates less.
+FOLLOWING = Weights(
+    anchor=1.0,
+    anchor_velocity=10.0,
+    anchor_acceleration=30.0,
+    anchor_rotation=1.0,
+    joint_velocity=0.0,
+    joint_acceleration=3e3,
+    rotation_velocity=0.0,
+    rotation_acceleration=300.0,
+    pose_field=10.0,
+    velocity_field=0.1,
+    acceleration_field=0.1,
+    root_motion=0.0,
+    contact=1e4,
+    contact_height=1e3,
+    floor=1e4,
+)
+
+
 class Problem(NamedTuple):
     """One window of a fit. `valid` is false for the padding after its last frame."""
 

@@ -17,19 +17,14 @@ from nrmf_jax.body.posing import world_frames
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.core import windows
 from nrmf_jax.fitting.core.observation import Observation, Posed, geman_mcclure
-from nrmf_jax.fitting.core.problem import Anchor, Weights
+from nrmf_jax.fitting.core.problem import FOLLOWING, Anchor, Weights
 from nrmf_jax.fitting.core.rates import Timeline
 from nrmf_jax.fitting.joints import Floor
 from nrmf_jax.fitting.surface import common
 from nrmf_jax.fitting.surface.rough_joints import measure, rough_joints
 from nrmf_jax.prior.model import Prior
 
-WEIGHTS = Weights(
-    data=1.0, leniency=1.0, anchor=1.0, anchor_velocity=10.0, anchor_acceleration=30.0, anchor_rotation=1.0,
-    offsets=2e4, joint_velocity=0.0, joint_acceleration=3e3, rotation_velocity=3.0, rotation_acceleration=30.0,
-    pose_field=10.0, velocity_field=0.1, acceleration_field=0.1, root_motion=0.0, contact=1e4, contact_height=1e3,
-    floor=3e3,
-)  # fmt: skip
+WEIGHTS = FOLLOWING._replace(offsets=2e4, rotation_velocity=3.0, rotation_acceleration=30.0, floor=3e3)
 FEWEST = 4
 _STEPS = 4
 _SKIN = 0.006  # metres: skin slides at least this much, however exact the cameras are

@@ -16,7 +16,7 @@ from nrmf_jax.body.motion import Motion
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.core import windows
 from nrmf_jax.fitting.core.observation import Observation, Posed
-from nrmf_jax.fitting.core.problem import Weights
+from nrmf_jax.fitting.core.problem import FOLLOWING, Weights
 from nrmf_jax.fitting.core.rates import Timeline
 from nrmf_jax.fitting.joints import Floor
 from nrmf_jax.fitting.surface import common
@@ -24,12 +24,14 @@ from nrmf_jax.fitting.surface.cloud_start import search_joints
 from nrmf_jax.fitting.surface.skin import BETAS, Skin, sample_skin, transforms
 from nrmf_jax.prior.model import Prior
 
-WEIGHTS = Weights(
-    data=1.0, leniency=1.0, anchor=1.0, anchor_velocity=10.0, anchor_acceleration=30.0, anchor_rotation=1.0,
-    offsets=2e2, joint_velocity=0.0, joint_acceleration=3e4, rotation_velocity=30.0, rotation_acceleration=300.0,
-    pose_field=20.0, velocity_field=0.3, acceleration_field=0.3, root_motion=0.0, contact=1e4, contact_height=1e3,
-    floor=1e4,
-)  # fmt: skip
+WEIGHTS = FOLLOWING._replace(
+    offsets=200.0,
+    joint_acceleration=3e4,
+    rotation_velocity=30.0,
+    pose_field=20.0,
+    velocity_field=0.3,
+    acceleration_field=0.3,
+)
 POINTS = 192  # of each frame, drawn at random
 _FEWEST = 16
 _STEPS = 4

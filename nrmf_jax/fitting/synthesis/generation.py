@@ -16,7 +16,7 @@ from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.core.fit import fit
-from nrmf_jax.fitting.core.problem import Anchor, Weights
+from nrmf_jax.fitting.core.problem import FOLLOWING, Anchor
 from nrmf_jax.fitting.core.start import anchor_motion
 from nrmf_jax.fitting.joints import Joints
 from nrmf_jax.prior import rollout
@@ -25,21 +25,11 @@ from nrmf_jax.prior.model import Prior, State
 
 TEMPERATURE = 0.8
 # The rollout is trusted for how the body moves more than for where it is, so that planted feet can hold it back.
-REFINEMENT = Weights(
-    data=1.0,
-    leniency=1.0,
+REFINEMENT = FOLLOWING._replace(
     anchor=0.0,
     anchor_velocity=30.0,
     anchor_acceleration=300.0,
-    anchor_rotation=1.0,
-    joint_velocity=0.0,
     joint_acceleration=1e4,
-    rotation_velocity=0.0,
-    rotation_acceleration=300.0,
-    pose_field=10.0,
-    velocity_field=0.1,
-    acceleration_field=0.1,
-    root_motion=0.0,
     contact=3e5,
     contact_height=1e4,
     floor=1e5,

@@ -14,7 +14,7 @@ from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.skeleton import ancestry
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.core.fit import fit
-from nrmf_jax.fitting.core.problem import Anchor, Weights
+from nrmf_jax.fitting.core.problem import FOLLOWING, Anchor, Weights
 from nrmf_jax.fitting.core.rates import Timeline
 from nrmf_jax.fitting.core.start import anchor_joints, anchor_motion
 from nrmf_jax.fitting.joints import FPS_RANGE, Floor, Joints
@@ -23,25 +23,6 @@ from nrmf_jax.prior.initialiser import MIN_NOISE
 from nrmf_jax.prior.model import Prior
 
 _HELD = 1e-3  # radians: the spread of a key while the rest is fitted
-_WEIGHTS = Weights(
-    data=1.0,
-    leniency=10.0,
-    anchor=1.0,
-    anchor_velocity=10.0,
-    anchor_acceleration=30.0,
-    anchor_rotation=1.0,
-    joint_velocity=0.0,
-    joint_acceleration=3e3,
-    rotation_velocity=0.0,
-    rotation_acceleration=300.0,
-    pose_field=10.0,
-    velocity_field=0.1,
-    acceleration_field=0.1,
-    root_motion=0.0,
-    contact=1e4,
-    contact_height=1e3,
-    floor=1e4,
-)
 
 
 class Settings(NamedTuple):
@@ -49,7 +30,7 @@ class Settings(NamedTuple):
 
     handover: float = 4.0  # the length of gap from which the initialiser is trusted more than a spline
     reach: float = 6.0  # of a key's slope into a gap
-    weights: Weights = _WEIGHTS
+    weights: Weights = FOLLOWING._replace(leniency=10.0)
 
 
 class _Keys(NamedTuple):

@@ -13,7 +13,7 @@ from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.posing import world_frames
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.core.fit import Fit, fit
-from nrmf_jax.fitting.core.problem import Weights
+from nrmf_jax.fitting.core.problem import FOLLOWING, Weights
 from nrmf_jax.fitting.core.rates import Timeline
 from nrmf_jax.fitting.core.start import anchor_joints
 from nrmf_jax.fitting.joints import Floor
@@ -25,21 +25,16 @@ from nrmf_jax.prior.model import Prior
 class Settings(NamedTuple):
     """How much to trust what, tuned on validation motion by `benchmarks/accuracy/video.py`."""
 
-    weights: Weights = Weights(
+    weights: Weights = FOLLOWING._replace(
         anchor=0.01,
         anchor_velocity=0.1,
         anchor_acceleration=1.0,
         anchor_rotation=0.3,
-        joint_acceleration=3e3,
+        joint_velocity=0.1,
         rotation_velocity=100.0,
-        rotation_acceleration=300.0,
         pose_field=150.0,
         velocity_field=0.3,
         acceleration_field=0.3,
-        root_motion=0.0,
-        contact=1e4,
-        contact_height=1e3,
-        floor=1e4,
     )
     drift: float = 2.5  # a regressor's whole error, which mostly lasts many frames, over its jitter
 

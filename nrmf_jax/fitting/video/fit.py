@@ -17,7 +17,7 @@ from nrmf_jax.body.posing import to_matrices, world_frames
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.core.fit import Fit, fit
 from nrmf_jax.fitting.core.observation import Observation
-from nrmf_jax.fitting.core.problem import Anchor, Weights
+from nrmf_jax.fitting.core.problem import FOLLOWING, Anchor, Weights
 from nrmf_jax.fitting.core.rates import Timeline
 from nrmf_jax.fitting.core.start import anchor_joints
 from nrmf_jax.fitting.joints import Floor
@@ -40,22 +40,15 @@ _ASTRAY = 0.1  # metres: a fit whose median keypoint is farther off has failed, 
 class Settings(NamedTuple):
     """How much to trust what, tuned on validation motion by `benchmarks/accuracy/video.py`."""
 
-    weights: Weights = Weights(
-        anchor=1.0,
-        anchor_velocity=10.0,
-        anchor_acceleration=30.0,
+    weights: Weights = FOLLOWING._replace(
         anchor_rotation=0.3,
         offsets=3e4,
+        joint_velocity=0.1,
         joint_acceleration=1e4,
         rotation_velocity=10.0,
-        rotation_acceleration=300.0,
         pose_field=80.0,
         velocity_field=0.3,
         acceleration_field=0.3,
-        root_motion=0.0,
-        contact=1e4,
-        contact_height=1e3,
-        floor=1e4,
     )
     shape: float = 1.0  # the weight of the lifted body, relative to its own spreads
     shape_with_estimates: float = 0.5
