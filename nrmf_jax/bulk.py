@@ -43,8 +43,11 @@ def project_array(
       progress: Show a progress bar.
     """
     prior.check_pose(poses)
-    if len(poses.shape) != 3 or (out is not None and out.shape != poses.shape) or chunk < 1:
+    if len(poses.shape) != 3 or (out is not None and np.shape(out) != poses.shape) or chunk < 1:
         raise InputError("give poses of shape (poses, joints, 4), an `out` of the same shape, and a positive chunk")
+    locked = isinstance(out, jax.Array) or (isinstance(out, np.ndarray) and not out.flags.writeable)
+    if out is not None and (locked or not np.issubdtype(out.dtype, np.floating)):
+        raise InputError('`out` is read-only or not of floats; give a NumPy array, or a map opened with mmap_mode="r+"')
     mesh = Mesh(np.array(jax.local_devices()), ("poses",))
     count, size = poses.shape[0], chunk * mesh.size
     out = np.empty(poses.shape, np.float32) if out is None else out

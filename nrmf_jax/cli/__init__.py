@@ -45,6 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     import tyro
 
     _cache_compiled_programs()
+    os.environ["JAX_ENABLE_X64"] = "0"
     try:
         return tyro.cli(importlib.import_module(f"{__name__}.{command}").main, prog=f"nrmf {command}", args=rest) or 0
     except InputError as error:

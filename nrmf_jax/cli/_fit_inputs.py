@@ -9,6 +9,7 @@ import numpy as np
 
 from nrmf_jax.body import keypoints
 from nrmf_jax.body.motion import Motion
+from nrmf_jax.body.size import check_size
 from nrmf_jax.cli import _surface
 from nrmf_jax.cli._fit_options import FitOptions
 from nrmf_jax.cli._options import Format, check_outputs, find_inputs, plan_outputs, protect_inputs
@@ -119,7 +120,7 @@ def _kind(job: Job) -> _Kind:
     suffix, filmed = source.suffix.lower(), ("noise", "layout", "height", "person", "estimates", "picture")
     video = _Kind("2D keypoints", _video, (*filmed, "image_size", "focal"))
     points = _Kind("3D points", _points, ("units", "noise", "layout"))
-    if options.cameras:
+    if options.cameras and suffix not in (*_ROTATIONS, ".c3d", ".trc", ".ply"):
         return _Kind("calibrated 2D keypoints", _video, (*filmed, "units", "cameras"))
     if suffix == ".json" or holds_frames(source):
         return video
@@ -151,7 +152,7 @@ def _points(job: Job) -> Outcome:
     are_keypoints = bool(options.layout) or (count != joints and count in keypoints.COUNTS)
     points, confidence = joints_file.split_confidence(source, array, count if are_keypoints else joints)
     points = np.where(np.isfinite(points), points, np.nan) @ up_rotation(up).T * options.unit
-    advice = joints_file.check_size(points, confidence, prior.skeleton, unit=options.unit, up=options.up)
+    advice = check_size(points, confidence, prior.skeleton, unit=options.unit, up=options.up)
     given: dict[str, Any] = {"fps": options.rate, "noise": options.noise, "floor": options.level}
     if are_keypoints:
         from nrmf_jax.fitting.video.keypoints import fit_keypoints_3d

@@ -53,7 +53,7 @@ def main(
             take = rig.read(file, skeleton="own" if own else None, body=model)
             like = None if suffixes == {".bvh"} and not own else take
             write_take(target, take.motion, like=like, body=model, up=output_up)
-            print(f"{file} -> {target}: {take.description}", flush=True)
+            print(f"{file} -> {target}: read as {take.description}", flush=True)
         except InputError as error:
             report(error)
             failures += 1

@@ -11,12 +11,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from nrmf_jax.body import contacts, human
+from nrmf_jax.body.size import check_size
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.core.fit import STEPS, Evidence, Fit, fit, fit_together
 from nrmf_jax.fitting.core.host import on_host
 from nrmf_jax.fitting.core.observation import Observation, Posed, geman_mcclure
 from nrmf_jax.fitting.core.problem import Weights
 from nrmf_jax.fitting.core.rates import Timeline
+from nrmf_jax.fitting.core.single import in_float32
 from nrmf_jax.fitting.core.start import anchor_joints
 from nrmf_jax.prior.initialiser import MIN_NOISE
 from nrmf_jax.prior.model import Prior
@@ -63,6 +65,7 @@ class Joints(Observation):
         return jnp.maximum(self.confidence, 0) / self.noise[:, None] ** 2
 
 
+@in_float32
 def fit_joints(
     prior: Prior,
     joints: Float[ArrayLike, "frames joints 3"],
@@ -79,7 +82,7 @@ def fit_joints(
     Args:
       prior: From `load_prior`.
       joints: In metres with Y up, in the order of `prior.skeleton.names`, and NaN where missing.
-      fps: Their frame rate, which the result keeps.
+      fps: Their frame rate, which the result keeps. Under `jit` it is static.
       confidence: Relative inverse variances, per joint or per frame and joint. Zero is missing.
       noise: The standard deviation per axis, in metres, at the highest confidence. By default it is estimated.
       floor: The height of a level floor, "estimate", or None for stairs and climbing.
@@ -93,6 +96,7 @@ def fit_joints(
     return restore(fit(prior, **evidence._asdict(), **_schedule(prior, steps), rollout=rollout))
 
 
+@in_float32
 def fit_joint_clips(
     prior: Prior,
     clips: Sequence[Float[ArrayLike, "_ joints 3"]],
@@ -109,12 +113,19 @@ def fit_joint_clips(
     """
     if batch < 1:
         raise InputError(f"the batch is {batch}; give at least 1")
-    read = [_read(prior, joints, fps, None, noise, floor) for joints in clips]
+    read = []
+    for index, joints in enumerate(clips):
+        try:
+            read.append(_read(prior, joints, fps, None, noise, floor))
+        except InputError as error:
+            raise InputError(f"clip {index}: {error}") from None
     fits = fit_together(prior, [evidence for evidence, _ in read], **_schedule(prior, steps), batch=batch)
     return [restore(result) for (_, restore), result in zip(read, fits, strict=True)]
 
 
 def _schedule(prior: Prior, steps: int | None) -> dict[str, Any]:
+    if steps is not None and steps < 0:
+        raise InputError(f"steps is {steps}; give 0 or more")
     weights, usual = (UNANCHORED, 3 * STEPS) if prior.initialiser is None else (Weights(), STEPS)
     return {"stages": (weights.stage_one(), weights), "steps": usual if steps is None else steps}
 
@@ -124,6 +135,7 @@ def _read(
 ) -> tuple[Evidence, Callable[[Fit], Fit]]:
     """A clip as the solver takes it, and the way back to its own place and rate."""
     _check(prior, joints, confidence, fps, noise, floor)
+    joints = np.asarray(joints) if isinstance(joints, list | tuple) else joints
     timeline = Timeline.plan(np.shape(joints)[0], fps, prior.config.fps)
     raw, trust, origin = _centre(joints, confidence, max(timeline.stride, 1.0))
     level = np.nan if noise is None else jnp.maximum(noise / max(timeline.stride, 1) ** 0.5, MIN_NOISE)
@@ -182,7 +194,7 @@ def _check(prior: Prior, joints: Any, confidence: Any, fps: float, noise: Any, f
         raise InputError(f"the confidence has shape {np.shape(confidence)}; give {shape[:2]} or {shape[1:2]}")
     if not FPS_RANGE[0] <= fps <= FPS_RANGE[1]:
         raise InputError(f"the frame rate is {fps}; give one from {FPS_RANGE[0]:g} to {FPS_RANGE[1]:g}")
-    if isinstance(floor, str) and floor != "estimate":
+    if (isinstance(floor, str) and floor != "estimate") or (isinstance(floor, float) and np.isinf(floor)):
         raise InputError(f"the floor is {floor!r}; give a height, 'estimate' or None")
     if any(isinstance(value, jax.core.Tracer) for value in (joints, confidence, noise)):
         return
@@ -191,3 +203,7 @@ def _check(prior: Prior, joints: Any, confidence: Any, fps: float, noise: Any, f
     seen = np.isfinite(joints).all(-1) & (True if confidence is None else np.asarray(confidence) > 0)
     if not seen.any():
         raise InputError("every joint is missing (NaN or of zero confidence); give at least one position")
+    if confidence is not None and np.isinf(confidence).any():
+        raise InputError("a confidence is infinite; give large finite ones instead")
+    if not isinstance(prior.skeleton.offsets, jax.core.Tracer):
+        check_size(np.asarray(joints), seen, prior.skeleton)

@@ -12,12 +12,14 @@ from nrmf_jax.fitting.core.fit import Fit, fit
 from nrmf_jax.fitting.core.observation import Observation
 from nrmf_jax.fitting.core.problem import Weights
 from nrmf_jax.fitting.core.rates import Timeline
+from nrmf_jax.fitting.core.single import in_float32
 from nrmf_jax.fitting.core.start import anchor_motion
 from nrmf_jax.prior.model import Prior
 
 _LEVER = 0.2  # metres of slack that a radian is worth
 
 
+@in_float32
 def refine_motion(
     prior: Prior,
     motion: Motion,

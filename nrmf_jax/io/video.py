@@ -10,6 +10,7 @@ import numpy as np
 from nrmf_jax.body.keypoints import choose_layout, from_layout
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.errors import InputError
+from nrmf_jax.fitting.core.single import in_float32
 from nrmf_jax.fitting.joints import Floor
 from nrmf_jax.fitting.video.camera import Camera, guess_camera, guess_size
 from nrmf_jax.fitting.video.fit import VideoFit, fit_video
@@ -23,6 +24,7 @@ from nrmf_jax.prior.model import Prior
 _FARTHEST = 200.0  # metres between cameras
 
 
+@in_float32
 def fit_keypoints(
     prior: Prior,
     *views: np.ndarray | str | os.PathLike[str],
@@ -75,6 +77,8 @@ def fit_keypoints(
         raise InputError("several views need a calibration; give --cameras")
     cameras = [guess_camera(guess_size(seen))] if cameras is None else cameras
     _check_cameras(cameras, len(views))
+    if height is not None and len(views) > 1:
+        raise InputError("several cameras measure the person themselves; drop the height")
     pixels = follow(detections, cameras, fps=fps, person=person)
     options: dict[str, Any] = {"noise": noise, "floor": floor, "up": up, "height": height, "estimates": estimates}
     return dataclasses.replace(fit_video(prior, load_lifter(), pixels, cameras, fps=fps, **options), layout=layout)
@@ -98,6 +102,6 @@ def _check_cameras(cameras: Sequence[Camera], views: int) -> None:
     centres = np.array([(-c.rotation.mT @ c.translation[..., None]).reshape(-1, 3)[0] for c in cameras])
     apart = np.ptp(centres, axis=0).max()
     if views > 1 and apart < 0.02:
-        raise InputError("the cameras are all in one place; give each its rotation and translation, in metres")
+        raise InputError("the cameras are all in one place; give each its own pose, and check --units")
     if apart > _FARTHEST:
         raise InputError(f"the cameras are {apart:.0f} m apart; if that is millimetres, give --units mm")

@@ -95,7 +95,7 @@ class Field(nnx.Module):
         values = joints * self.value_features
         self.linear = nnx.Linear(values, values, use_bias=False, rngs=rngs) if config.output == "residual" else None
         if self.linear is not None:
-            self.linear.kernel[...] = 0.3 * jnp.eye(values)
+            self.linear.kernel[...] = 0.3 * jnp.eye(values, dtype=jnp.float32)
         self.decoder = MLP((inputs, *config.hidden, 1 if self.linear is None else values), rngs=rngs)
 
     def __call__(self, features: Float[Array, "*batch joints features"]) -> Float[Array, "*batch"]:

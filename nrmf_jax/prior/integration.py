@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from nrmf_jax import geometry
 from nrmf_jax.errors import InputError
 from nrmf_jax.prior.model import Prior, State
+from nrmf_jax.prior.precision import widen
 from nrmf_jax.prior.projection import project
 
 
@@ -43,7 +44,8 @@ def integrate(
     shape = jnp.shape(accelerations)
     if len(shape) < 3 or shape[:-3] + shape[-2:] != jnp.shape(velocity):
         raise InputError(f"accelerations have shape {shape}; they need the velocity's, with frames on axis -3")
-    rate = prior.config.fps if fps is None else fps
+    pose, velocity, accelerations = widen(pose, velocity, accelerations)
+    rate = jnp.asarray(prior.config.fps if fps is None else fps, pose.dtype)
 
     def plausible(*inputs: Array) -> Array:
         return project(prior, *inputs, steps=steps).pose if steps else inputs[-1]
@@ -54,5 +56,5 @@ def integrate(
         velocity = plausible(state.pose, state.velocity + state.acceleration / rate)
         return (plausible(geometry.retract(state.pose, velocity / rate)), velocity), state
 
-    first = geometry.normalize(pose), jnp.asarray(velocity)
+    first = geometry.normalize(pose), velocity
     return State(*(jnp.moveaxis(x, 0, -3) for x in jax.lax.scan(advance, first, jnp.moveaxis(accelerations, -3, 0))[1]))

@@ -1,11 +1,11 @@
-"""Dense layers in bfloat16 with float32 sums."""
+"""Precision: at least float32 for inputs, and as an option dense layers in bfloat16 with float32 sums."""
 
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jaxtyping import Array, BFloat16, Float
+from jaxtyping import Array, ArrayLike, BFloat16, Float
 
 Tree = TypeVar("Tree")
 
@@ -27,6 +27,12 @@ class _Linear(NamedTuple):
         # Small products have nothing to gain, and XLA's CPU backend may lack the kernel.
         y = rows @ exact if min(len(rows), *exact.shape) < 64 else _product(rows, self.kernel)
         return (y if self.bias is None else y + self.bias[None]).reshape(*x.shape[:-1], exact.shape[-1])
+
+
+def widen(*arrays: ArrayLike) -> list[Array]:
+    """The arrays in one floating type, which is float32 unless one of them is wider."""
+    dtype = jnp.result_type(jnp.float32, *arrays)
+    return [jnp.asarray(array, dtype) for array in arrays]
 
 
 def in_bfloat16(tree: Tree) -> Tree:
@@ -62,14 +68,14 @@ def _round(matrix: Float[Array, "k n"]) -> _Kernel:
 
 @jax.custom_vjp
 def _product(a: Float[Array, "m k"], b: _Kernel) -> Float[Array, "m n"]:
-    return jnp.matmul(a.astype(jnp.bfloat16), b.rounded, preferred_element_type=jnp.float32)
+    return jnp.matmul(a.astype(jnp.bfloat16), b.rounded, preferred_element_type=jnp.float32).astype(a.dtype)
 
 
 def _backward(operands: tuple[Array, _Kernel], cotangent: Array) -> tuple[Array, Any]:
     a, b = operands
     to_kernel = matmul(transpose(a.astype(jnp.bfloat16)).astype(a.dtype), cotangent)
     to_rows = _product(cotangent, _Kernel(transpose(b.exact), b.flipped, b.rounded))
-    return to_rows, _Kernel(to_kernel, jnp.zeros_like(b.rounded), jnp.zeros_like(b.flipped))
+    return to_rows, _Kernel(to_kernel.astype(b.exact.dtype), jnp.zeros_like(b.rounded), jnp.zeros_like(b.flipped))
 
 
 _product.defvjp(lambda a, b: (_product(a, b), (a, b)), _backward)

@@ -15,7 +15,7 @@ from nrmf_jax.errors import InputError
 from nrmf_jax.optim.repeat import repeat
 from nrmf_jax.prior.measures import typical_angle
 from nrmf_jax.prior.model import ORDERS, Prior, State
-from nrmf_jax.prior.precision import in_bfloat16
+from nrmf_jax.prior.precision import in_bfloat16, widen
 
 STEPS = {"guarded": 4, "rdfgrad": 50, "euclidean": 50}
 _BLOCK = 512
@@ -63,7 +63,7 @@ def pose_distance(prior: Prior, pose: Float[ArrayLike, "*batch joints 4"]) -> Fl
       pose: Parent-relative `wxyz` quaternions without the root's. Their length and sign do not matter.
     """
     prior.check_pose(pose)
-    return prior.distance(geometry.normalize(pose))
+    return prior.distance(geometry.normalize(*widen(pose)))
 
 
 @jax.jit
@@ -73,6 +73,7 @@ def state_distance(prior: Prior, state: State) -> Float[Array, "*batch 3"]:
     The last two are in units of each joint's usual rate.
     """
     prior.check_pose(*state)
+    state = State(*widen(*state))
     state = state._replace(pose=geometry.normalize(state.pose))
     return jnp.stack([prior.distance(*state[: order + 1]) for order in range(3)], -1)
 
@@ -119,19 +120,21 @@ def project_pose(
       tolerance: The distance at which to stop. By default the prior's own, calibrated on real motion.
       step_size: A factor on each step. By default the prior's own.
       bfloat16: Round the network's matmuls, which is faster for large batches where the hardware has it.
+        Derivatives are then reverse-mode only.
 
     Returns:
       The `pose`, its `distance`, the `steps` taken, and whether it `converged` to within the tolerance.
     """
     prior.check_pose(pose)
     prior = in_bfloat16(prior) if bfloat16 else prior
-    return project(prior, geometry.normalize(pose), steps=steps, tolerance=tolerance, step_size=step_size)
+    return project(prior, geometry.normalize(*widen(pose)), steps=steps, tolerance=tolerance, step_size=step_size)
 
 
 @functools.partial(jax.jit, static_argnames="steps")
 def project_state(prior: Prior, state: State, *, steps: int | None = None) -> StateProjection:
     """RMF-Grad: project the pose, then the velocity given that pose, then the acceleration given both."""
     prior.check_pose(*state)
+    state = State(*widen(*state))
     results: list[PoseProjection] = []
     for value in (geometry.normalize(state.pose), *state[1:]):
         results.append(project(prior, *(result.pose for result in results), value, steps=steps))
@@ -147,6 +150,8 @@ def project(
     batch, guarded = jnp.shape(inputs[0])[:-2], prior.config.projection == "guarded"
     *conditions, value = (jnp.reshape(x, (math.prod(batch), *jnp.shape(x)[-2:])) for x in inputs)
     count, steps = len(value), STEPS[prior.config.projection] if steps is None else steps
+    if steps < 0:
+        raise InputError(f"steps is {steps}; give 0 or more")
     stop = prior.statistics.tolerances[len(conditions)] if tolerance is None else tolerance
 
     def step(now: _Descent) -> _Descent:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from nrmf_jax import geometry
 from nrmf_jax.errors import InputError
 from nrmf_jax.prior.model import Prior
+from nrmf_jax.prior.precision import widen
 from nrmf_jax.prior.projection import PoseProjection, project
 
 _SCATTER = 0.4  # radians per axis about the mean pose, for a prior that has no dynamics
@@ -82,8 +83,8 @@ def vary_pose(
       settle: End with a projection. Without it, the result is the chain's last state.
     """
     prior.check_pose(pose)
-    start, keys = geometry.normalize(pose), jax.random.split(key, steps + 1)
-    draw = functools.partial(jax.random.normal, shape=(*start.shape[:-1], 3))
+    start, keys = geometry.normalize(*widen(pose)), jax.random.split(key, steps + 1)
+    draw = functools.partial(jax.random.normal, shape=(*start.shape[:-1], 3), dtype=start.dtype)
 
     def wander(carry: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple[Array, Array], None]:
         # Averaging consecutive noises (Leimkuhler and Matthews) leaves no bias from the step on a quadratic energy.
@@ -109,7 +110,7 @@ def interpolate_pose(
         raise InputError(f"the ends have shapes {jnp.shape(start)} and {jnp.shape(end)}; give one pose for each")
     if count < 2:
         raise InputError(f"a path of {count} poses cannot include both ends; ask for at least 2")
-    ends, even = geometry.normalize(jnp.stack([start, end])), jnp.linspace(0, 1, count)
+    ends, even = geometry.normalize(jnp.stack(widen(start, end))), jnp.linspace(0, 1, count)
     allowed = jnp.maximum(jnp.interp(even, jnp.arange(2.0), prior.distance(ends)), prior.statistics.tolerances[0])
 
     def sweep(path: Array, _: None) -> tuple[Array, None]:

@@ -99,6 +99,10 @@ def test_a_long_clip_has_no_seam_and_survives_a_blackout(prior):
         (TRUTH * np.nan, {}, "every joint is missing"),
         (TRUTH, {"confidence": np.zeros(22)}, "every joint is missing"),
         (TRUTH, {"confidence": np.ones(90)}, "confidence has shape"),
+        (1000 * TRUTH, {}, "may be mm"),
+        (TRUTH, {"confidence": np.full(22, np.inf)}, "infinite"),
+        (TRUTH, {"steps": -1}, "steps"),
+        (TRUTH, {"floor": np.inf}, "floor"),
         (TRUTH, {"fps": 0}, "frame rate"),
         (TRUTH, {"noise": -1.0}, "noise"),
         (TRUTH, {"floor": "auto"}, "floor"),
@@ -116,6 +120,14 @@ def test_a_new_length_compiles_nothing(prior, caplog):
         assert not caplog.text
         jax.jit(lambda x: x + 1)(0)
     assert "Compiling" in caplog.text
+
+
+def test_the_callers_precision_does_not_reach_the_fit(prior):
+    seen = np.float16(TRUTH + 0.02 * NOISE[:90])
+    expected = fit_joints(prior, np.float32(seen)).motion.rotations
+    with jax.enable_x64():
+        for joints in (seen, jax.numpy.asarray(seen, float)):
+            np.testing.assert_array_equal(fit_joints(prior, joints).motion.rotations, expected, strict=True)
 
 
 def test_clips_of_different_lengths_are_fitted_together_as_they_are_alone(prior):

@@ -47,6 +47,24 @@ def test_a_file_is_projected_in_place_in_chunks(prior, poses, tmp_path):
     assert (result.steps == expected.steps).all()
 
 
+@pytest.mark.parametrize("out", [np.zeros((2, 21, 4), int), np.broadcast_to(0.0, (2, 21, 4))])
+def test_an_output_that_cannot_hold_poses_is_refused(prior, poses, out):
+    with pytest.raises(nrmf_jax.InputError, match="read-only or not of floats"):
+        nrmf_jax.project_array(prior, poses[:2], out=out)
+
+
+@pytest.mark.parametrize(("given", "result"), [("float16", "float32"), ("float32", "float32"), ("float64", "float64")])
+def test_results_are_at_least_float32_and_no_wider_than_the_input(prior, given, result):
+    pose, rates = jax.ShapeDtypeStruct((128, 21, 4), given), np.zeros((128, 2, 21, 3), np.int32)
+    functions = (
+        lambda pose: nrmf_jax.project_pose(prior, pose, bfloat16=True).pose,
+        lambda pose: nrmf_jax.integrate(prior, pose, rates[:, 0], rates, fps=np.float64(30)).pose,
+        lambda pose: nrmf_jax.vary_pose(prior, jax.random.key(0), pose),
+    )
+    with jax.enable_x64():
+        assert [jax.eval_shape(function, pose).dtype for function in functions] == [result] * 3
+
+
 @pytest.mark.parametrize("times", [0, 1, 5, 13, 70])
 def test_repeat_counts_and_stops(times):
     assert repeat(lambda x: x + 1, 0, times=times, while_=lambda x: x < 66) == min(times, 66)

@@ -15,6 +15,7 @@ from nrmf_jax.fitting.cleaning import corrections
 from nrmf_jax.fitting.cleaning.impossible import ALONG_TIME, find_impossible
 from nrmf_jax.fitting.cleaning.steady import starts_with_rest_pose, steady
 from nrmf_jax.fitting.core.rates import Timeline
+from nrmf_jax.fitting.core.single import in_float32
 from nrmf_jax.fitting.core.start import anchor_joints
 from nrmf_jax.fitting.joints import FPS_RANGE
 from nrmf_jax.prior.model import Prior
@@ -44,6 +45,7 @@ class Cleaned:
     skate: tuple[float, float]
 
 
+@in_float32
 def clean_motion(prior: Prior, motion: Motion, *, strength: float = 1.0) -> Cleaned:
     """Remove jitter, pops, impossible poses and foot skate from one take, and fill in what is missing.
 

@@ -17,6 +17,7 @@ from nrmf_jax.body.skeleton import Skeleton, ancestry
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.core.observation import Observation, Posed
 from nrmf_jax.fitting.core.problem import Problem, Shared, Weights
+from nrmf_jax.fitting.core.single import in_float32
 from nrmf_jax.fitting.core.solver import pose, solve
 from nrmf_jax.fitting.core.start import anchor_motion
 from nrmf_jax.fitting.surface.markers import place
@@ -65,6 +66,7 @@ class Targets(Observation):
         return (place(self.sites, body) - self.positions) * self.weights[..., None]
 
 
+@in_float32
 def solve_pose(
     prior: Prior,
     key: PRNGKeyArray,

@@ -19,6 +19,7 @@ from nrmf_jax.fitting.core import windows
 from nrmf_jax.fitting.core.observation import Observation, Posed, geman_mcclure
 from nrmf_jax.fitting.core.problem import FOLLOWING, Anchor, Weights
 from nrmf_jax.fitting.core.rates import Timeline
+from nrmf_jax.fitting.core.single import in_float32
 from nrmf_jax.fitting.joints import Floor
 from nrmf_jax.fitting.surface import common
 from nrmf_jax.fitting.surface.rough_joints import measure, rough_joints
@@ -120,6 +121,7 @@ def choose_markers(labels: Sequence[str], subject: str | None = None) -> tuple[s
     return subject, dict(sorted(chosen.items()))
 
 
+@in_float32
 def fit_markers(
     prior: Prior,
     markers: Float[ArrayLike, "frames markers 3"],

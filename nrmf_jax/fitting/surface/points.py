@@ -18,6 +18,7 @@ from nrmf_jax.fitting.core import windows
 from nrmf_jax.fitting.core.observation import Observation, Posed
 from nrmf_jax.fitting.core.problem import FOLLOWING, Weights
 from nrmf_jax.fitting.core.rates import Timeline
+from nrmf_jax.fitting.core.single import in_float32
 from nrmf_jax.fitting.joints import Floor
 from nrmf_jax.fitting.surface import common
 from nrmf_jax.fitting.surface.cloud_start import search_joints
@@ -138,6 +139,7 @@ class Points(Observation):
         return self.firmness**0.5 * jnp.concatenate([unknowns, lopsided.ravel() / 0.01])
 
 
+@in_float32
 def fit_points(
     prior: Prior,
     body: BodyModel,

@@ -17,6 +17,7 @@ from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.core.fit import fit
 from nrmf_jax.fitting.core.problem import FOLLOWING, Anchor
+from nrmf_jax.fitting.core.single import in_float32
 from nrmf_jax.fitting.core.start import anchor_motion
 from nrmf_jax.fitting.joints import Joints
 from nrmf_jax.prior import rollout
@@ -61,6 +62,7 @@ class _Stage(NamedTuple):
     floor: Float[Array, ""]
 
 
+@in_float32
 def sample_motion(
     prior: Prior,
     key: PRNGKeyArray,

@@ -16,6 +16,7 @@ from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.core.fit import fit
 from nrmf_jax.fitting.core.problem import FOLLOWING, Anchor, Weights
 from nrmf_jax.fitting.core.rates import Timeline
+from nrmf_jax.fitting.core.single import in_float32
 from nrmf_jax.fitting.core.start import anchor_joints, anchor_motion
 from nrmf_jax.fitting.joints import FPS_RANGE, Floor, Joints
 from nrmf_jax.fitting.synthesis import keyframes
@@ -41,6 +42,7 @@ class _Keys(NamedTuple):
     placed: Bool[Array, "frames 1"]
 
 
+@in_float32
 def inbetween(
     prior: Prior, motion: Motion, *, known: Bool[ArrayLike, "..."] | None = None, floor: Floor = "estimate"
 ) -> Motion:
