@@ -22,7 +22,7 @@ from nrmf_jax.body.posing import world_frames
 from nrmf_jax.fitting.core.fit import fit
 from nrmf_jax.fitting.core.problem import Anchor, Weights
 from nrmf_jax.fitting.rotations import Rotations
-from nrmf_jax.fitting.video import estimates
+from nrmf_jax.fitting.video import estimates, start
 from nrmf_jax.fitting.video import fit as video
 from nrmf_jax.fitting.video.camera import Camera
 from nrmf_jax.fitting.video.keypoints import LIMB_JOINTS, Shape
