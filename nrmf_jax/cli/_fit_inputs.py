@@ -120,7 +120,7 @@ def _kind(job: Job) -> _Kind:
     suffix, filmed = source.suffix.lower(), ("noise", "layout", "height", "person", "estimates", "picture")
     video = _Kind("2D keypoints", _video, (*filmed, "image_size", "focal"))
     points = _Kind("3D points", _points, ("units", "noise", "layout"))
-    if options.cameras and suffix not in (*_ROTATIONS, ".c3d", ".trc", ".ply"):
+    if options.cameras and suffix not in (*_ROTATIONS, *_surface.SUFFIXES):
         return _Kind("calibrated 2D keypoints", _video, (*filmed, "units", "cameras"))
     if suffix == ".json" or holds_frames(source):
         return video

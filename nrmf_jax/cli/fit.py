@@ -29,7 +29,8 @@ def main(
       inputs: 3D joints or keypoints (.npy); 2D keypoints (an OpenPose folder, AlphaPose or MMPose .json, .npy);
         markers (.c3d, .trc); point clouds or depth images; a regressor's SMPL poses or other rotations (.npz, .smpl,
         .bvh, .amc); or folders of these. With --cameras they are the views of one take.
-      output: A .npz, .bvh, .glb or .smpl file, or a folder. An .npz is in metres, on the input's axes.
+      output: A .npz, .bvh, .glb or .smpl file, or a folder. An .npz is on the input's axes and in metres, except
+        that 3D joints and keypoints get `joints` back in their --units.
       to: The format of the files in an output folder; npz by default.
       prior: A prior other than the shipped one.
       body: Your SMPL, SMPL-H or SMPL-X model file, or "open" for the shipped body. Its betas are estimated.

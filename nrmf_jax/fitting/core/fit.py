@@ -164,9 +164,7 @@ def _window(
     xp: ModuleType, observations: tuple, anchor: Anchor, frames: Array, valid: Array, *scalars: Array
 ) -> Problem:
     cut = tuple(observation.at(frames) for observation in observations)
-    return Problem(
-        cut, jax.tree.map(lambda leaf: leaf[frames], anchor), valid, *(xp.array(scalar, float) for scalar in scalars)
-    )
+    return Problem(cut, windows.cut(anchor, frames), valid, *(xp.array(scalar, float) for scalar in scalars))
 
 
 @jax.jit

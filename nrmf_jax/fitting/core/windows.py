@@ -32,17 +32,21 @@ def plan_windows(frames: int) -> list[Window]:
     return [Window(np.minimum(span, frames - 1), span < frames) for span in spans]
 
 
-@on_host
-def _cut(_: ModuleType, tree: Any, frames: Int[Array, " size"]) -> Any:
+def cut(tree: Any, frames: Int[Array, " size"]) -> Any:
     """These frames of every leaf."""
     return jax.tree.map(lambda leaf: leaf[frames], tree)
+
+
+@on_host
+def _trim(_: ModuleType, tree: Any, frames: Int[Array, " size"]) -> Any:
+    return cut(tree, frames)
 
 
 def join(windows: Sequence[Window], results: Sequence[Any]) -> Any:
     """Cross-fade the windows' pytrees of per-frame values into one for the clip. `SO3` nodes are slerped."""
     frames = int(windows[-1].frames[-1]) + 1
     if len(windows) == 1:
-        return _cut(results[0], np.arange(frames))
+        return _trim(results[0], np.arange(frames))
     # Each frame takes from one window, or from two within OVERLAP / 2 of the middle of their overlap.
     starts, size = np.array([window.frames[0] for window in windows]), len(windows[0].frames)
     frame, seams = np.arange(frames), (starts[1:] + starts[:-1] + size - 1) / 2
@@ -60,7 +64,5 @@ def _blend(results: list[Any], first: Array, second: Array, fraction: Array) -> 
             return SO3(geometry.slerp(a.wxyz, b.wxyz, fraction[:, None]))
         return jnp.where(a == b, a, a + jnp.expand_dims(fraction, range(1, a.ndim)) * (b - a))
 
-    def take(rows: Array) -> Any:
-        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[rows], *results)
-
-    return jax.tree.map(mix, take(first), take(second), is_leaf=lambda node: isinstance(node, SO3))
+    whole = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *results)
+    return jax.tree.map(mix, cut(whole, first), cut(whole, second), is_leaf=lambda node: isinstance(node, SO3))

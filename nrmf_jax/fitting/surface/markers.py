@@ -218,7 +218,7 @@ def _fit(
         some = some[np.linspace(0, len(some) - 1, most).astype(int)]
         sample = dataclasses.replace(markers, positions=points[some], weights=trust[some])
         timeless = weights._replace(**dict.fromkeys(_TIMELESS, 0.0))
-        motion, _, shifts = run(sample, jax.tree.map(lambda leaf: leaf[some], anchor), timeless, 5.0, False)
+        motion, _, shifts = run(sample, windows.cut(anchor, some), timeless, 5.0, False)
         markers = dataclasses.replace(markers, shifts=shifts)
         anchor = anchor._replace(offsets=np.broadcast_to(motion.skeleton.offsets, anchor.offsets.shape))
     motion, converged, shifts = run(markers, anchor, weights, 5.0, long)
