@@ -2,35 +2,32 @@
 
 It sees a frame and four of its neighbours through a virtual camera that looks straight at the person, so it needs
 neither the focal length nor the place in the image. Of BlazePose, whose errors it has learned, it also reads the scores
-and the landmarks in space. It runs in NumPy unless it is traced.
+and the world landmarks.
 """
 
-import operator
-from collections.abc import Callable
-from types import ModuleType
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from flax import nnx
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from nrmf_jax.arrays import AnyArray, dual
+from nrmf_jax import geometry
 from nrmf_jax.body import human, keypoints
-from nrmf_jax.body.quaternions import unit
+from nrmf_jax.prior.temporal import unit_rms
+from nrmf_jax.programs import program
 
 TAPS = np.array([0, -10, -5, 5, 10])  # frames at 30 fps
 JOINTS = len(human.NAMES)
 POINTS = JOINTS + len(keypoints.NAMES)
-INPUTS, OUTPUTS = len(TAPS) * len(keypoints.NAMES) * 7, POINTS * 5 + 3
-MIRROR, FLIP = np.concatenate([human.MIRROR, JOINTS + keypoints.MIRROR]), np.array([-1, 1, 1], np.float32)
+MIRROR = np.concatenate([human.MIRROR, JOINTS + keypoints.MIRROR])
+FLIP = np.array([-1, 1, 1], np.float32)
 LIMBS = 1.33  # metres of thigh, shin, upper arm and forearm: one camera cannot see size, so all bodies get these
-
-
-class Lifter(NamedTuple):
-    """The weights of a residual network. The last row of each matrix is its bias."""
-
-    embed: Float[Any, "inputs+1 width"]
-    blocks: list[tuple[Float[Any, "width+1 width"], ...]]
-    out: Float[Any, "width+1 outputs"]
+_INPUTS = len(TAPS) * len(keypoints.NAMES) * 7
+_OUTPUTS = POINTS * 5 + 3
+_WINDOW = 256  # frames that the network takes at once
 
 
 class Seen(NamedTuple):
@@ -38,18 +35,19 @@ class Seen(NamedTuple):
 
     Attributes:
       rays: The direction of each, from the camera.
-      solid: BlazePose's landmarks in space, in metres from the hips.
+      landmarks: BlazePose's world landmarks, in metres from the hips.
       scores: BlazePose's, from 0 to 1.
     """
 
-    rays: Float[AnyArray, "*batch 25 3"]
-    solid: Float[AnyArray, "*batch 25 3"]
-    scores: Float[AnyArray, "*batch 25"]
+    rays: Float[Array, "*batch 25 3"]
+    landmarks: Float[Array, "*batch 25 3"]
+    scores: Float[Array, "*batch 25"]
 
     def mirrored(self) -> "Seen":
         """With X negated, and left and right exchanged."""
-        rays, solid = (each[..., keypoints.MIRROR, :] * FLIP.reshape(*[1] * (each.ndim - 1), 3) for each in self[:2])
-        return Seen(rays, solid, self.scores[..., keypoints.MIRROR])
+        flip = FLIP.reshape(*[1] * (self.rays.ndim - 1), 3)
+        rays, landmarks = (each[..., keypoints.MIRROR, :] * flip for each in (self.rays, self.landmarks))
+        return Seen(rays, landmarks, self.scores[..., keypoints.MIRROR])
 
 
 class Lifted(NamedTuple):
@@ -60,76 +58,123 @@ class Lifted(NamedTuple):
       sight: That line's direction.
     """
 
-    points: Float[Any, "frames points 3"]
-    spread: Float[Any, "frames points 2"]
-    sight: Float[Any, "frames 3"]
-    up: Float[Any, "frames 3"]
+    points: Float[Array, "frames points 3"]
+    spread: Float[Array, "frames points 2"]
+    sight: Float[Array, "frames 3"]
+    up: Float[Array, "frames 3"]
 
 
-@dual
-def lift(xp: ModuleType, lifter: Lifter, seen: Seen, upward: Float[np.ndarray, "3"], *, fps: float) -> Lifted:
-    """Lift a clip, given a vertical that is roughly right. Without rays, the camera looks along Z."""
-    frame, shown = xp.arange(len(seen.rays)), seen.rays.any((1, 2)) | seen.solid.any((1, 2))
-    gaps = xp.diff(xp.sort(xp.where(shown, frame, np.nan)), append=np.nan)
-    spacing = xp.nan_to_num(xp.floor(xp.nanmedian(gaps)), nan=1.0)  # a detector may have skipped frames
-    frames = frame[:, None] + (spacing * xp.round(TAPS[None] * fps / 30 / spacing)).astype(int)
-    frames = xp.where(
-        (frames < 0) | (frames >= len(frame)) | ((frames == frames[:, :1]) & (TAPS[None] != 0)), -1, frames
-    )
-    taps = Seen(*(xp.concatenate([each, 0 * each[:1]]).astype(np.float32)[frames] for each in seen))
-
-    def ask(taps: Seen, upward: np.ndarray) -> Lifted:
-        features, axes = look(taps, upward)
-        points, log_spread, up = network(lifter, features)
-        return Lifted(points @ axes, xp.exp(log_spread), axes[:, 2], (up[:, None] @ axes)[:, 0])
-
-    # Its answer for the mirror image errs in other ways, so the mean of the two is better than either.
-    plain, other = ask(taps, upward), ask(taps.mirrored(), upward * FLIP)
-    points, spread = plain.points + other.points[:, MIRROR] * FLIP[None, None], plain.spread + other.spread[:, MIRROR]
-    return Lifted(points / 2, spread / 2, plain.sight, unit(plain.up + other.up * FLIP[None]))
+Clip = TypeVar("Clip", Seen, Lifted)
 
 
-@dual
-def look(
-    xp: ModuleType, seen: Seen, upward: AnyArray
-) -> tuple[Float[AnyArray, "batch inputs"], Float[AnyArray, "batch 3 3"]]:
-    """The network's input from a batch of taps, and the virtual camera's right, down and forward axes as rows."""
-    weight = seen.rays.any(-1).astype(np.float32)
-    forward = unit(seen.rays[:, 0].sum(1) + np.array([[0, 0, 1e-3]], np.float32))
-    right = unit(xp.cross(forward, upward))
-    axes = xp.stack([right, xp.cross(forward, right), forward], 1)
-    local, solid = axes[:, None] @ seen.rays.mT, axes[:, None] @ seen.solid.mT
-    image = local[:, :, :2] / xp.maximum(local[:, :, 2:], 0.1)
+class Lifter(nnx.Module):
+    """A residual network on the taps of single frames."""
+
+    def __init__(self, width: int, depth: int, *, rngs: nnx.Rngs) -> None:
+        def linear(inputs: int, outputs: int, gain: float = 1.0) -> nnx.Linear:
+            return nnx.Linear(inputs, outputs, kernel_init=nnx.initializers.normal(gain / inputs**0.5), rngs=rngs)
+
+        self.embed = linear(_INPUTS, width)
+        self.blocks = nnx.List([nnx.List([linear(width, width), linear(width, width, 0.3)]) for _ in range(depth)])
+        self.out = linear(width, _OUTPUTS, 0.01)
+
+    def __call__(self, taps: Seen, up: Float[ArrayLike, "3"]) -> Lifted:
+        """Lift a batch of frames, each given at its `TAPS`. The vertical that it finds is not of unit length."""
+        axes = virtual_camera(taps, up)
+        x = self.embed(_features(taps, axes))
+        for first, second in self.blocks:
+            x += second(jax.nn.relu(first(unit_rms(x))))
+        points, spread, tilt = jnp.split(self.out(unit_rms(x)), [3 * POINTS, 5 * POINTS], -1)
+        vertical = 0.3 * tilt + np.array([[0, -1, 0]], np.float32)
+        return Lifted(
+            points=0.2 * points.reshape(-1, POINTS, 3) @ axes,
+            spread=jnp.exp(0.5 * spread.reshape(-1, POINTS, 2) - 3),
+            sight=axes[:, 2],
+            up=(vertical[:, None] @ axes)[:, 0],
+        )
+
+
+def lift(lifter: Lifter, seen: Seen, up: Float[ArrayLike, "3"], *, fps: float) -> Lifted:
+    """Lift a clip, given a vertical that is roughly right. Without rays, the camera looks along Z.
+
+    Frames of zeros after the clip change nothing, so it is padded to `_WINDOW` times a power of four.
+    """
+    frames = len(seen.rays)
+    padded = _WINDOW
+    while padded < frames:
+        padded *= 4
+    lags = jnp.asarray(TAPS * fps / 30, jnp.float32)
+    return _resized(_lift(lifter, _resized(seen, padded), jnp.asarray(up, jnp.float32), lags), frames)
+
+
+def virtual_camera(taps: Seen, up: Float[ArrayLike, "3"]) -> Float[Array, "batch 3 3"]:
+    """The right, down and forward axes, as rows, of a camera that looks at the person."""
+    forward = geometry.normalize(taps.rays[:, 0].sum(1) + np.array([[0, 0, 1e-3]], np.float32))
+    right = geometry.normalize(jnp.cross(forward, jnp.asarray(up)[None]))
+    return jnp.stack([right, jnp.cross(forward, right), forward], 1)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _resized(clip: Clip, frames: int) -> Clip:
+    """Cut, or padded with zeros."""
+
+    def resize(values: Array) -> Array:
+        widths = [(0, frames - len(values), 0)] + [(0, 0, 0)] * (values.ndim - 1)
+        return jax.lax.pad(values.astype(jnp.float32), np.float32(0), widths)
+
+    return jax.tree.map(resize, clip)
+
+
+@program
+def _lift(lifter: Lifter, seen: Seen, up: Float[Array, "3"], lags: Float[Array, " taps"]) -> Lifted:
+    # A detector may have skipped frames, so the lags become multiples of its usual step.
+    step = _usual_step(seen.rays.any((1, 2)) | seen.landmarks.any((1, 2)))
+    lags = step * jnp.round(lags / step).astype(step.dtype)
+    frames = len(seen.rays)
+
+    def window(rows: Int[Array, " window"]) -> Lifted:
+        tapped = rows[:, None] + lags[None]
+        tapped = jnp.where((tapped < 0) | ((lags == 0) & (TAPS != 0))[None], frames, tapped)
+        taps = jax.tree.map(lambda values: values.at[tapped].get(mode="fill", fill_value=0), seen)
+        # Its answer for the mirror image errs in other ways, so the mean of the two is better than either.
+        plain, other = lifter(taps, up), lifter(taps.mirrored(), up * FLIP)
+        return Lifted(
+            points=(plain.points + other.points[:, MIRROR] * FLIP[None, None]) / 2,
+            spread=(plain.spread + other.spread[:, MIRROR]) / 2,
+            sight=plain.sight,
+            up=geometry.normalize(plain.up + other.up * FLIP[None]),
+        )
+
+    with jax.default_matmul_precision("highest"):
+        windows = jax.lax.map(window, jnp.arange(frames).reshape(-1, _WINDOW))
+    return jax.tree.map(lambda values: jax.lax.collapse(values, 0, 2), windows)
+
+
+def _usual_step(shown: Bool[Array, " frames"]) -> Int[Array, ""]:
+    """The median number of frames from one that is shown to the next, rounded down; 1 if there is no such pair."""
+    frame = jnp.arange(len(shown))
+    previous = jax.lax.cummax(jnp.where(shown, frame, -1))[:-1]
+    paired = shown[1:] & (previous >= 0)
+    steps = jnp.sort(jnp.where(paired, frame[1:] - previous, len(shown)))
+    count = paired.sum()
+    return jnp.where(count > 0, (steps[(count - 1) // 2] + steps[count // 2]) // 2, 1)
+
+
+def _features(taps: Seen, axes: Float[Array, "batch 3 3"]) -> Float[Array, "batch inputs"]:
+    rays, landmarks = (axes[:, None] @ each.mT for each in (taps.rays, taps.landmarks))
+    image = rays[:, :, :2] / jnp.maximum(rays[:, :, 2:], 0.1)
 
     # Neighbours are laid over the frame itself, so that treadmills and panning cameras change nothing.
-    common = (weight * weight[:, :1])[..., None]
+    shown = taps.rays.any(-1).astype(np.float32)
+    common = (shown * shown[:, :1])[..., None]
     count = common.sum(2, keepdims=True)
-    weight = weight[:, :, None] * (count > 0)
-    centre = image[:, :1] @ common[:, :1] / xp.maximum(count[:, :1], 1)
-    image = (image - centre - (image - image[:, :1]) @ common / xp.maximum(count, 1)) * weight
-    squared = xp.sum(image**2, (1, 2, 3), keepdims=True) / (weight.sum((1, 2, 3), keepdims=True) + 1e-6)
-    own, others = xp.split(2 * image / xp.sqrt(squared + 1e-12), [1], 1)
+    weight = shown[:, :, None] * (count > 0)
+    centre = image[:, :1] @ common[:, :1] / jnp.maximum(count[:, :1], 1)
+    image = (image - centre - (image - image[:, :1]) @ common / jnp.maximum(count, 1)) * weight
+    squared = jnp.sum(image**2, (1, 2, 3), keepdims=True) / (weight.sum((1, 2, 3), keepdims=True) + 1e-6)
+    own, others = jnp.split(2 * image / jnp.sqrt(squared + 1e-12), [1], 1)
     others = 2 * (others - own) * weight[:, 1:] * weight[:, :1] + 0.5 * others * (1 - weight[:, :1])
-    moves = (solid[:, 1:] - solid[:, :1]) * solid[:, 1:].any((2, 3), keepdims=True)
-    rows = [xp.concatenate([own, others], 1), 1 - weight, 4 * xp.concatenate([solid[:, :1], moves], 1)]
-    features = xp.concatenate([*rows, seen.scores[:, :, None]], 2)
-    return features.reshape(len(features), -1).astype(np.float32), axes
 
-
-def network(lifter: Lifter, features: Any, matmul: Callable[[Any, Any], Any] = operator.matmul) -> tuple[Any, ...]:
-    """Points, the logarithms of their spreads, and the vertical, in the virtual camera. For NumPy or JAX arrays."""
-
-    def dense(matrix: Any, x: Any) -> Any:
-        return matmul(x, matrix[:-1]) + matrix[-1:]
-
-    def normalised(x: Any) -> Any:
-        return x / ((x * x).mean(-1, keepdims=True) + 1e-6) ** 0.5
-
-    x = dense(lifter.embed, features)
-    for first, second in lifter.blocks:
-        hidden = dense(first, normalised(x))
-        x = x + dense(second, hidden * (hidden > 0))
-    output = dense(lifter.out, normalised(x))
-    points = 0.2 * output[:, : 3 * POINTS].reshape(-1, POINTS, 3)
-    log_spread = 0.5 * output[:, 3 * POINTS : -3].reshape(-1, POINTS, 2) - 3
-    return points, log_spread, 0.3 * output[:, -3:] + np.array([[0, -1, 0]], np.float32)
+    moves = (landmarks[:, 1:] - landmarks[:, :1]) * landmarks[:, 1:].any((2, 3), keepdims=True)
+    rows = [jnp.concatenate([own, others], 1), 1 - weight, 4 * jnp.concatenate([landmarks[:, :1], moves], 1)]
+    return jnp.concatenate([*rows, taps.scores[:, :, None]], 2).reshape(-1, _INPUTS)

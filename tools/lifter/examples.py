@@ -72,9 +72,9 @@ class Frames(NamedTuple):
         else:
             shown, pixels = scores[..., None] > 0, self.errors[..., :SCORE]
         rays = np.concatenate([true[..., :2] + pixels, true[..., 2:]], -1) / true[..., 2:]
-        solid = (_from_hips(true) + self.errors[..., SCORE + 1 :]) * (scores[..., None] > 0)
+        world = (_from_hips(true) + self.errors[..., SCORE + 1 :]) * (scores[..., None] > 0)
         middle = self.points[:, 0, human.indices("hip", "shoulder")].mean(1, keepdims=True)
-        return Batch(Seen(np.where(shown, rays, 0), solid, scores), self.points[:, 0] - middle, self.up[:, 0])
+        return Batch(Seen(np.where(shown, rays, 0), world, scores), self.points[:, 0] - middle, self.up[:, 0])
 
 
 def of_filmed(filmed: Filmed) -> Frames:
@@ -84,8 +84,8 @@ def of_filmed(filmed: Filmed) -> Frames:
     size = np.linalg.norm(joints[:, ends] - joints[:, np.array(human.PARENTS)[ends]], axis=-1).sum(1) / (2 * LIMBS)
     joints = joints / size[:, None, None]
     true, seen = keypoints.locate(joints, matrices), from_layout(landmarks, "mediapipe33", score=SCORE)
-    image, scores, solid = np.split(seen, [SCORE, SCORE + 1], -1)
-    errors = np.concatenate([image * true[..., 2:] - true[..., :2], scores, solid - _from_hips(true)], -1)
+    image, scores, world = np.split(seen, [SCORE, SCORE + 1], -1)
+    errors = np.concatenate([image * true[..., 2:] - true[..., :2], scores, world - _from_hips(true)], -1)
     return Frames(np.concatenate([joints, true], 1), np.float32(errors * (scores > 0)), up, np.ones(len(up), bool))
 
 
@@ -114,16 +114,16 @@ class Pool(NamedTuple):
 
 def only(batch: Batch, modes: str | np.ndarray) -> Batch:
     """Without the landmarks in the image where the mode is "3D", and without those in space where it is "2D"."""
-    modes, (rays, solid, scores) = np.reshape(modes, (-1, 1, 1, 1)), batch.seen
-    return batch._replace(seen=Seen(rays * (modes != "3D"), solid * (modes != "2D"), scores))
+    modes, (rays, world, scores) = np.reshape(modes, (-1, 1, 1, 1)), batch.seen
+    return batch._replace(seen=Seen(rays * (modes != "3D"), world * (modes != "2D"), scores))
 
 
 def thin(batch: Batch, rng: np.random.Generator) -> Batch:
     """Some are photos, and some have lost their visibility."""
-    (rays, solid, scores), luck = batch.seen, rng.random((2, len(batch.up), 1))
+    (rays, world, scores), luck = batch.seen, rng.random((2, len(batch.up), 1))
     kept = ((luck[0] > 0.04) | (TAPS == 0))[..., None]
     scores = np.where(luck[1, ..., None] < 0.06, np.sign(scores), scores)
-    return batch._replace(seen=Seen(rays * kept[..., None], solid * kept[..., None], scores * kept))
+    return batch._replace(seen=Seen(rays * kept[..., None], world * kept[..., None], scores * kept))
 
 
 def simulate(taps: Frames, rng: np.random.Generator) -> Batch:

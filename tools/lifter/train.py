@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import tyro
+from flax import nnx
 
 from nrmf_jax import geometry, metrics
 from nrmf_jax.body import keypoints
 from nrmf_jax.io.lifter_file import load_lifter, save_lifter
 from nrmf_jax.prior import precision
-from nrmf_jax.prior.lifter import INPUTS, JOINTS, OUTPUTS, POINTS, Lifter, look, network
+from nrmf_jax.prior.lifter import JOINTS, POINTS, Lifter, virtual_camera
 from nrmf_jax.training.corpus import load_corpus
 from nrmf_jax.training.optimiser import make_optimiser
 from tools.lifter import examples
@@ -30,24 +31,19 @@ FILMED, BORROWED, SIMULATED = 256, 384, 384
 _MODES = {"2D and 3D": 0.4, "2D": 0.3, "3D": 0.3}
 
 
-def _predict(lifter: Lifter, batch: Batch, **options: object) -> tuple[jax.Array, ...]:
-    """The errors of the points and of the vertical in the virtual camera, and the logarithms of the spreads."""
-    features, axes = look(batch.seen, UP)
-    points, log_spread, up = network(lifter, features, **options)
-    return points - batch.points @ axes.mT, up - (batch.up[:, None] @ axes.mT)[:, 0], log_spread
-
-
 def _loss(lifter: Lifter, batch: Batch, bfloat16: bool) -> jax.Array:
-    misses, tilt, log_spread = _predict(lifter, batch, matmul=precision.matmul if bfloat16 else jnp.matmul)
+    lifted = (precision.in_bfloat16(lifter) if bfloat16 else lifter)(batch.seen, UP)
+    misses = (lifted.points - batch.points) @ virtual_camera(batch.seen, UP).mT
     parts = jnp.stack([geometry.safe_norm(misses[..., :2]) / 2**0.5, jnp.abs(misses[..., 2])], -1)
-    calibration = jax.lax.stop_gradient(parts) * jnp.exp(-log_spread) + log_spread
+    calibration = jax.lax.stop_gradient(parts) / lifted.spread + jnp.log(lifted.spread)
     weights = np.where(np.arange(POINTS) < JOINTS, 12, 4) + 12 * np.isin(np.arange(POINTS), keypoints.LIMB_JOINTS)
-    return jnp.mean(weights * geometry.safe_norm(misses)) + 0.1 * calibration.mean() + geometry.safe_norm(tilt).mean()
+    tilt = geometry.safe_norm(lifted.up - batch.up)
+    return jnp.mean(weights * geometry.safe_norm(misses)) + 0.1 * calibration.mean() + tilt.mean()
 
 
 def _aligned_error(lifter: Lifter, batch: Batch) -> float:
-    misses, truth = _predict(lifter, batch)[0], batch.points @ look(batch.seen, UP)[1].mT
-    return 1000 * metrics.mpjpe(*(x[:, keypoints.LIMB_JOINTS] for x in (truth + misses, truth)), align="procrustes")
+    found, truth = (np.asarray(x)[:, keypoints.LIMB_JOINTS] for x in (lifter(batch.seen, UP).points, batch.points))
+    return 1000 * metrics.mpjpe(found, truth, align="procrustes")
 
 
 def main(
@@ -76,12 +72,9 @@ def main(
         parts = examples.thin(examples.only(detected, modes), rng), examples.simulate(pool.borrow(SIMULATED, rng), rng)
         return examples.mirror_half(jax.tree.map(lambda *each: np.concatenate(each), *parts), rng)
 
-    def matrix(inputs: int, outputs: int, gain: float = 1.0) -> np.ndarray:
-        return rng.normal(0, gain / inputs**0.5, (inputs + 1, outputs)).astype(np.float32)
-
-    blocks = [(matrix(WIDTH, WIDTH), matrix(WIDTH, WIDTH, 0.3)) for _ in range(BLOCKS)]
-    lifter = load_lifter() if refine else Lifter(matrix(INPUTS, WIDTH), blocks, matrix(WIDTH, OUTPUTS, 0.01))
-    optimiser, real_rows = make_optimiser(REFINING_RATE if refine else RATE, steps, bfloat16=bfloat16), real.found
+    lifter = load_lifter() if refine else Lifter(WIDTH, BLOCKS, rngs=nnx.Rngs(0))
+    optimiser = make_optimiser(REFINING_RATE if refine else RATE, steps, bfloat16=bfloat16)
+    real_rows = real.found
     state = jax.jit(optimiser.init)(lifter)
 
     @jax.jit
@@ -92,7 +85,7 @@ def main(
     for step in range(steps + 1):
         lifter, state = advance(lifter, state, draw()) if step else (lifter, state)
         if step % 500 == 0 or step == steps:
-            errors = (f"{mode} {_aligned_error(jax.device_get(lifter), batch):.1f}" for mode, batch in checks.items())
+            errors = (f"{mode} {_aligned_error(lifter, batch):.1f}" for mode, batch in checks.items())
             print(f"{step}: aligned error in mm from BlazePose's", ", ".join(errors), flush=True)
             save_lifter(lifter, output)
 
