@@ -1,7 +1,8 @@
 """Where labelled markers sit on a human, and the names that laboratories give them.
 
-The names are those of Vicon (Plug-in Gait, CGM2), OpenSim (gait2392, Rajagopal), OpenCap, Qualisys (sports, animation,
-CAST, IOR), Cortex (Helen Hayes), AnyBody's examples and Motek's HBM.
+The names are those of Vicon (Plug-in Gait, CGM2, Shogun), OpenSim (gait2392, Rajagopal), OpenCap, Qualisys (sports,
+animation, CAST, IOR), OptiTrack (Baseline, Biomech), Cortex (Helen Hayes), AnyBody's examples, Motek's HBM, and the
+sets of rigid clusters that are usual with Visual3D.
 """
 
 import functools
@@ -26,13 +27,13 @@ LOOSE = 0.04  # metres: a site that varies this much names a region, which sever
 #   the point it is measured from: a share of the way along that joint's bone, or from the hips up to the shoulders;
 #   its place from there on the left side of an average adult, and how much that varies, in centimetres.
 _SKIN = (
-    ("*FHD hdf head+front", "head", 0, (6, 10, 7), 2.5),
-    ("*BHD hdb head+back", "head", 0, (6, 7, -9), 2.5),
-    ("*Temple head", "head", 0, (8, 7, 1), 2.5),
-    ("Forehead head+front fhead sgl glabella", "head", 0, (0, 9, 10), 2.5),
-    ("RearHead head+back bhead", "head", 0, (0, 8, -10), 2.5),
+    ("*FHD hdf ah head+front", "head", 0, (6, 10, 7), 2.5),
+    ("*BHD hdb ph head+back", "head", 0, (6, 7, -9), 2.5),
+    ("*Temple temp head hd head+side", "head", 0, (8, 7, 1), 2.5),
+    ("Forehead head+front fhead fhd sgl glabella", "head", 0, (0, 9, 10), 2.5),
+    ("RearHead head+back bhead bhd", "head", 0, (0, 8, -10), 2.5),
     ("C7 cv7 t1 tv1", "spine3", 1, (0, 8, -8), 2),
-    ("TV2 t2 tv3 tv4 spinethoracic2 spine+top", "spine3", 1, (0, 3, -10), 3),
+    ("TV2 t2 tv3 tv4 spinethoracic2 spine+top back+top", "spine3", 1, (0, 3, -10), 3),
     ("TV7 t7 tv6 t6 mai", "spine3", 0.75, (0, 0, -12), 3),
     ("T10 tv10 t8 tv8", "spine2", 0.65, (0, 0, -12), 3),
     ("T12 tv12 lv1 spinethoracic12", "spine2", 0.5, (0, 0, -11), 3),
@@ -40,47 +41,62 @@ _SKIN = (
     ("*Clavicle clav sternum", "spine3", 1, (4, 0, 6), 3),
     ("Chest sternum sme", "spine3", 0.88, (0, 0, 10), 4),
     ("STRN", "spine3", 0.7, (0, 0, 13), 3),
-    ("XIPH xyph xiphoid xyphoid xip sxs px", "spine3", 0.7, (0, 0, 13), 3),
+    ("XIPH xyph xiphoid xyphoid xip xp xpro sxs px", "spine3", 0.7, (0, 0, 13), 3),
     ("*BAK bac back off offset scap scapula sia srs", "spine3", 0.85, (8, 0, -12), 4),
+    ("UpperBack", "spine3", 0.8, (0, 0, -12), 5),
+    ("LowerBack", "spine2", 0.42, (0, 0, -12), 5),
     ("*SHO acr acromion acromium ac caj saj sae shoulder+top", "collar", 1, (0, 6.5, -1), 1.5),
-    ("*PSH saa shoulder+back", "collar", 1, (0, 3, -6), 3),
-    ("*ASH shoulder+front", "collar", 1, (0, 0, 6), 3),
+    ("*PSH bsh saa shoulder+back", "collar", 1, (0, 3, -6), 3),
+    ("*ASH fsh shoulder+front", "collar", 1, (0, 0, 6), 3),
     ("*UPA arm delt", "shoulder", 0.55, (0, 5, -2), 4),
-    ("*ELB elbow+lateral elbow+out lelbow lelb hle lel lee", "shoulder", 1, (0, 4, -1.5), 1),
-    ("*MEL elbow+medial elbow+in melbow melb elm hme mee", "shoulder", 1, (0, -4.5, 0), 1),
+    ("*ELB elbow+lateral elbow+out lelbow lelb ell hle lel lee", "shoulder", 1, (0, 4, -1.5), 1),
+    ("*MEL elbow+medial elbow+in melbow melb elm iel hme mee", "shoulder", 1, (0, -4.5, 0), 1),
     ("*UOA olecranon", "elbow", 0, (1, 0, -3.5), 1.5),
     ("*FRM", "elbow", 0.5, (0, 4, -1), 4),
     ("*WRA iwr wrist+in", "wrist", 0, (0, 2, 4.5), 1.5),
     ("*WRB owr wrist+out", "wrist", 0, (0, 2, -5.5), 1.5),
-    ("*RSP radius wrist+radius styloid+radius faradius wrist+lateral lwrist lw", "wrist", 0, (0, 0.5, 3.5), 1.5),
-    ("*USP uhe ulna wrist+ulna styloid+ulna faulna wrist+medial mwrist mw", "wrist", 0, (0, 1, -3.5), 1.5),
+    ("*RSP radius rad wrist+radius styloid+radius faradius wrist+lateral lwrist lw", "wrist", 0, (0, 0.5, 3.5), 1.5),
+    ("*USP uhe ulna uln wrist+ulna styloid+ulna faulna wrist+medial mwrist mw", "wrist", 0, (0, 1, -3.5), 1.5),
     ("*WRI", "wrist", 0, (0, 2.5, 0), 1.5),
     ("*FIN finger hm3", "wrist", 0, (8, 2.5, 0), 1.5),
-    ("*HM2 hand2 mc2 mcp2 hand+in", "wrist", 0, (8, 2, 2.5), 2),
-    ("*HM5 hand5 mc5 mcp5 hand+out", "wrist", 0, (7, 2, -3.5), 2),
+    ("*HM2 hand2 hmc2 ihand mc2 mcp2 hand+in", "wrist", 0, (8, 2, 2.5), 2),
+    ("*HM5 hand5 hmc5 ohand mc5 mcp5 hand+out", "wrist", 0, (7, 2, -3.5), 2),
     ("*Hand", "wrist", 0, (7, 2, 0), 4),
     ("*FWT waist+front", "pelvis", 0, (12, 10, 8), 2.5),
     ("*BWT waist+back", "pelvis", 0, (7, 12, -12), 2.5),
     ("*ASI asis ias sias", "pelvis", 0, (12, 8, 7), 1.5),
     ("*PSI psis ips sips", "pelvis", 0, (4.5, 11, -12), 1.5),
-    ("*ICT ic ilc iliac crest iliac+crest waist", "pelvis", 0, (15, 13, -2), 2.5),
+    ("*ICT ic ilc iliac crest iliac+crest waist mwt", "pelvis", 0, (15, 13, -2), 2.5),
     ("SACR sacrum sacral sac vsacral vsac waist+back", "pelvis", 0, (0, 10, -12), 2),
+    ("PelvisBack", "pelvis", 0, (0, 9, -13), 4),
     ("*GTR gt gtro ftc tro troc troch trochanter greatertrochanter", "hip", 0, (10, -1, -1), 2.5),
     ("*THI", "hip", 0.45, (7, 0, 2), 5),
     ("*ThighFront thigh+front thigh+front+low thap thad pas patella", "hip", 0.75, (0, 0, 8), 5),
-    ("*KNE knee+lateral knee+out lknee kneel lkn fle lfc lfe lek", "hip", 1, (6, 0, 0), 1),
-    ("*KNM knee+medial knee+in mknee kneem mkne mkn kni fme mfc mfe mek", "hip", 1, (-6, 0, 0), 1),
+    (
+        "*KNE knee+lateral knee+out lknee kneel knl lkn fle lfc lfe lek femoral+epicondyle+lateral",
+        "hip",
+        1,
+        (6, 0, 0),
+        1,
+    ),
+    (
+        "*KNM knee+medial knee+in mknee kneem mkne mkn kni fme mfc mfe mek femoral+epicondyle+medial",
+        "hip",
+        1,
+        (-6, 0, 0),
+        1,
+    ),
     ("*FAX fibula fibula+head hf", "knee", 0.14, (5.5, 0, -2), 2),
     ("*TTC tt tuberosity shin+front+high", "knee", 0.16, (0.5, 0, 5), 2.5),
     ("*SHN ati tiap tiad", "knee", 0.5, (4, 0, 3), 5),
     ("*TIB", "knee", 0.6, (6, 0, 0), 5),
-    ("*ANK ankle+lateral ankle+out malleolus+lateral lankle anklel lmal lma lm fal", "knee", 1, (4.5, 0, -1), 1),
-    ("*MED ankle+medial ankle+in malleolus+medial mankle anklem mank mmal mma mm tam", "knee", 1, (-4, 1, 1), 1),
-    ("*HEE heel heel+back cal calc calcaneus ca fcc", "ankle", 0, (0, -3, -7), 1.5),
+    ("*ANK ankle+lateral ankle+out malleolus+lateral lankle anklel anl lmal lma lm fal", "knee", 1, (4.5, 0, -1), 1),
+    ("*MED ankle+medial ankle+in malleolus+medial mankle anklem anm mank mmal mma mm tam", "knee", 1, (-4, 1, 1), 1),
+    ("*HEE heel hel heel+back cal calc calcaneus ca fcc", "ankle", 0, (0, -3, -7), 1.5),
     ("*TOE meta+2 fm2 smh sm forefoot2", "ankle", 1, (0, 2.5, 3), 1.5),
-    ("*TIP toe+tip hallux hlx", "ankle", 1, (-1, 1.5, 8), 2),
-    ("*MT5 meta+5 fm5 vmh vm forefoot5 forefoot+out toe+lateral toe+out", "ankle", 0.85, (5.5, 1.5, 0), 1.5),
-    ("*MT1 meta+1 fm1 fmh fm forefoot1 forefoot+in toe+medial toe+in", "ankle", 1, (-4, 2, 0), 1.5),
+    ("*TIP toe+tip hallux hlx dp1", "ankle", 1, (-1, 1.5, 8), 2),
+    ("*MT5 meta+5 fm5 fmt5 vmh vm forefoot5 forefoot+out toe+lateral toe+out", "ankle", 0.85, (5.5, 1.5, 0), 1.5),
+    ("*MT1 meta+1 fm1 fmt1 fmh fm forefoot1 forefoot+in toe+medial toe+in", "ankle", 1, (-4, 2, 0), 1.5),
     ("*Midfoot", "ankle", 0.6, (0, 2, 0), 4),
     # Joint centres that a laboratory's model has computed.
     ("*SJC", "collar", 1, (0, 0, 0), 1),
@@ -120,24 +136,34 @@ _WORDS = {
     "knee": "knee kne",
     "ankle": "ankle ank",
     "malleolus": "malleolus mal",
+    "femoral": "femoral femur fem",
+    "epicondyle": "epicondyle epi condyle",
     "fibula": "fibula fib",
     "radius": "radius radial rad",
     "ulna": "ulna ulnar uln",
     "meta": "metatarsal meta met mth mtp mt",
 }
 # The markers of a cluster are told apart by numbers or directions, which mean something else in each laboratory.
+_CORNER = "[pdsi][aplm]|[ap][pdsi]"  # proximal or distal, superior or inferior; and anterior, posterior or a side
 _CLUSTERS = {
-    "THI": "thigh|thi|th|femur|upperleg",
-    "SHN": "shank|shin|shn|shk|sh(?=[1-9a])|sk|tibia|tib|tb|lowerleg|calf",
-    "Midfoot": "midfoot|forefoot|foot|foo",
-    "UPA": "upperarm|upa|ua|humerus|biceps?|triceps?",
-    "FRM": "forearm|lowerarm|frm|fra|fa(?=[1-9s])",
-    "Hand": "hand",
+    "THI": "thigh|thi|thg|th|femur|upperleg",
+    "SHN": f"shank|shin|shn|shk|sh(?=[1-9a]|{_CORNER})|sk|tibia|tib|tb|lowerleg|calf",
+    "Midfoot": "midfoot|forefoot|foot|foo|ft",
+    "UPA": "upperarm|uparm|uarm|upa|ua|humerus|hum|biceps?|triceps?",
+    "FRM": f"forearm|lowerarm|farm|frm|fra|fa(?=[1-9s]|{_CORNER})",
+    "Hand": "hand|hnd",
 }
 _WHERE = (
-    r"(?:\d|upper|lower|high|low|top|front|rear|back|wand|cluster|(?:ant|post|sup|inf)(?:erior)?"
+    r"(?:\d|upper|lower|high|low|top|bottom|side|front|rear|back|wand|cluster|plate|(?:ant|post|sup|inf)(?:erior)?"
     r"|lat(?:eral)?|med(?:ial)?|prox(?:imal)?|dist(?:al)?)"
 )
+# Clusters on the back belong to neither side. "LBUL" is the upper left marker on the lower back.
+_BACK_CLUSTERS = {
+    "PelvisBack": "pelvis|pelv|pel|pv|sacrum|sacr|sac",
+    "LowerBack": "lowerback|lowback|lumbar|lb(?=[ultb][lr]$)",
+    "UpperBack": "upperback|thorax|trunk|torso|ub",
+}
+_ON_PLATE = r"(?:\d|upper|lower|top|bottom|left|right|cluster|plate)+|[ultb][lr]"
 # A joint's plain name is its centre among a detector's keypoints, and this marker among markers on the skin.
 ON_SKIN = {"Neck": "C7"} | {
     side + joint: side + marker
@@ -240,8 +266,11 @@ def _name(label: str) -> str | None:
         if name := _spellings().get("*" + rest):
             return side + name
         for name, segment in _CLUSTERS.items():
-            if re.fullmatch(f"{_WHERE}*(?:{segment}){_WHERE}*[abcdlmp]{{0,2}}", rest):
+            if re.fullmatch(f"{_WHERE}*(?:{segment}){_WHERE}*(?:[abcdflmp]{{0,2}}|{_CORNER})", rest):
                 return side + name
+    for name, segment in _BACK_CLUSTERS.items():
+        if re.fullmatch(f"(?:{segment})(?:{_ON_PLATE})", _plain(label)):
+            return name
     return None
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from nrmf_jax.body import axes, human
+from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.marker_sets import FEWEST, marker_sites, recognise
 from nrmf_jax.detect.marker_labels import read_labels, subjects_of
 from nrmf_jax.errors import InputError
@@ -17,6 +18,13 @@ from nrmf_jax.io.marker_files import read_markers
 from nrmf_jax.io.smpl_take import up_rotation
 
 _LISTED = 6  # labels that are named when they are left out
+# Heights in metres of the lowest marker: of someone standing on the floor, lying on it, and lying on a table.
+_FOOT_MARKERS = 0.15
+_LYING_MARKERS = 0.1
+_TABLE = 1.2
+_SUNK = 0.02  # metres by which a calibration may put the floor too high
+_LEVEL = 0.5  # the sine of a lying body's slope
+_MOSTLY = 0.6  # of the frames
 _LIMBS = {
     "head": human.indices("head"),
     "trunk": human.indices("spine1", "spine2", "spine3", "collar"),
@@ -97,7 +105,7 @@ def read_marker_take(
             if units is None
             else axes.metres_per_unit(units)
         )
-        up = up or _detect_up(names, unit * positions)
+        up = up or _detect_up(names, unit * positions, notes)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if others := [other for other in subjects_of(labels) if other != found.subject]:
@@ -144,9 +152,24 @@ def _detect_units(stated: str | None, size: float, notes: list[str]) -> float:
     return axes.UNITS[likely[0]]
 
 
-def _detect_up(names: tuple[str, ...], positions: Float[np.ndarray, "frames markers 3"]) -> str:
+def _detect_up(names: tuple[str, ...], positions: Float[np.ndarray, "frames markers 3"], notes: list[str]) -> str:
+    """The axis along which the body stands, unless it has no floor there and lies on something across Y or Z."""
     positions = positions[np.isfinite(positions[..., 0]).sum(1) >= FEWEST]
     positions = positions[:: 1 + len(positions) // 300]
     joints = rough_joints(names, positions, np.isfinite(positions).all(-1))[0]
     body = joints[:, human.indices("shoulder")].mean(1) - joints[:, human.indices("hip", "ankle")].mean(1)
-    return axes.detect_up(joints, body, 0.82)
+    standing = axes.detect_up(joints, body, 0.82)
+    lowest = {name: np.nanmin(positions @ axis, 1) for name, axis in axes.UP_AXES.items()}
+    has_shanks = np.isin(marker_sites(names).carriers, human.indices("knee", "ankle")).any()
+    if not has_shanks or abs(np.median(lowest[standing])) < _FOOT_MARKERS:
+        return standing
+    # Markerless data often stands along Y or Z with its floor at any height, so it takes more to overrule those.
+    highest = _LYING_MARKERS if standing in ("y", "z") else _TABLE
+    for name in sorted({"y", "z"} - {standing}, key=lambda name: abs(np.median(lowest[name]))):
+        supported = (lowest[name] > -_SUNK) & (lowest[name] < highest)
+        level = np.abs(quat.unit(body) @ axes.UP_AXES[name]) < _LEVEL
+        if np.mean(supported & level) > _MOSTLY:
+            notes.append("lying down")
+            return name
+    notes.append("though no floor at zero confirms that axis")
+    return standing

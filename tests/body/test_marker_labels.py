@@ -34,6 +34,13 @@ def carried(motion, joint, place):
     return joints + axes @ place
 
 
+def through_a_file(folder, labels, positions):
+    lines = ["DataRate", "30", "Frame#\tTime\t" + "\t\t\t".join(labels)]
+    lines += ["\t".join(map(str, [frame + 1, frame / 30, *row.ravel()])) for frame, row in enumerate(positions)]
+    (folder / "take.trc").write_text("\n".join(lines))
+    return read_marker_take(folder / "take.trc")
+
+
 @pytest.mark.parametrize(
     "pairs",
     [
@@ -47,6 +54,11 @@ def carried(motion, joint, place):
         " Q_RElbowIn=RMEL Q_LWristIn=LWRA Q_RHeelBack=RHEE Q_LForefoot5=LMT5 Q_LShoulderTop=LSHO Q_BackR=RBAK",
         "L_IAS=LASI R_FTC=RGTR L_FME=LKNM R_FAL=RANK R_TAM=RMED L_FCC=LHEE R_HLE=RELB L_SK4=LSHN CV7=C7 SJN=CLAV",
         "R.Shoulder=RSHO R.Wrist=RWRI R.Offset=RBAK L.Knee=LKNE L.Knee.Medial=LKNM Rear.Head=RearHead L.Shank=LSHN",
+        "FHD=Forehead BHD=RearHead LHD=LTemple LBUL=LowerBack LBLR=LowerBack UBUR=UpperBack PVLL=PelvisBack RAC=RSHO"
+        " LBHD=LBHD RUADP=RUPA RFAPA=RFRM RRAD=RRSP LULN=LUSP LTHDA=LTHI RSHPP=RSHN RANL=RANK LFTM=LMidfoot RFTC=RGTR",
+        "sacrum_cluster1=PelvisBack Pelvis2=PelvisBack Thorax_3=UpperBack SACR=SACR left_lat_femoral_epicondyle=LKNE"
+        " R_Shank_Plate2=RSHN RKNL=RKNE RANM=RMED Trunk= Pelvis= LB1= LFootAngles=",
+        "BackTop=TV2 LUArmHigh=LUPA RFArm=RFRM LThighSide=LTHI LAH=LFHD RPH=RBHD RDP1=RTIP LIHAND=LHM2 RHEL=RHEE",
         "LShoulder=LShoulder right_knee=RKnee RHip=RHip LHeel=LHEE",
         "knee_lat_l=LKNE MedialAnkleRight=RMED Rt_Heel=RHEE ASISl=LASI ASISr=RASI ARMl= L_WAND1= LHipAngles=",
     ],
@@ -94,11 +106,7 @@ def test_rigid_markers_are_placed_and_props_are_not(walk):
 def test_a_file_of_the_lower_body_says_what_was_used(walk, tmp_path):
     labels, markers = [*LEGS, "wand", "plate", "*0"], worn(walk, LEGS)
     extra = np.stack([carried(walk, "left_hip", [0.1, -0.2, 0]), np.tile([2.0, 0, 0], (30, 1)), markers[:, 0]], 1)
-    rows = (1000 * np.concatenate([markers, extra], 1)[..., [2, 0, 1]]).reshape(30, -1)
-    lines = ["DataRate\tUnits", "30\tmm", "Frame#\tTime\t" + "\t\t\t".join(labels)]
-    lines += ["\t".join(map(str, [frame + 1, frame / 30, *row])) for frame, row in enumerate(rows)]
-    (tmp_path / "legs.trc").write_text("\n".join(lines))
-    take = read_marker_take(tmp_path / "legs.trc")
+    take = through_a_file(tmp_path, labels, 1000 * np.concatenate([markers, extra], 1)[..., [2, 0, 1]])
     assert take.up == "z"
     assert take.usage(take.positions) == (
         "12 of 14 labels used (1 placed by their motion; not 'plate', '*0'), "
@@ -106,3 +114,16 @@ def test_a_file_of_the_lower_body_says_what_was_used(walk, tmp_path):
     )
     fitted = np.where((np.array(take.labels) == "wand?")[:, None], np.nan, take.positions)
     assert take.usage(fitted).startswith("11 of 14 labels used (not 'wand', ")
+
+
+@pytest.mark.parametrize(("up", "columns"), [("y", [0, 1, 2]), ("z", [2, 0, 1])])
+@pytest.mark.parametrize("quarter_turns", range(4))
+@pytest.mark.parametrize("pitch", [np.pi / 2, -np.pi / 2, 0], ids=["prone", "supine", "standing"])
+def test_the_unit_and_up_axis_of_someone_who_keeps_still(tmp_path, up, columns, quarter_turns, pitch):
+    rotations = np.tile(quat.IDENTITY, (5, 22, 1))
+    rotations[:, 0] = quat.from_euler("YX", np.array([quarter_turns * np.pi / 2, pitch]))
+    markers = worn(Motion(human.SKELETON, rotations, np.zeros((5, 3)), 30.0), VICON)
+    # Whoever stands has their back to a plane through the origin, where someone supine would have the floor.
+    markers -= markers.min((0, 1)) * [pitch == 0, 1, pitch == 0] - 0.02
+    take = through_a_file(tmp_path, VICON, 1000 * markers[..., columns])
+    assert (take.up, take.unit) == (up, 0.001)
