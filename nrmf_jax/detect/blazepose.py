@@ -11,14 +11,13 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, UInt8
+from jaxtyping import Float
 from scipy.special import expit
 
 from nrmf_jax.errors import InputError
 from nrmf_jax.io.detector_files import Networks
-from nrmf_jax.io.video_file import video_extra
+from nrmf_jax.io.film import Image, video_extra
 
-Image = UInt8[np.ndarray, "height width 3"]  # blue, green, red
 LANDMARKS = 33  # two more follow, which tell the next frame's region
 _FINDER_SIZE, _CROP_SIZE = 224, 256
 _MASK = 2  # the landmarker's output that outlines the person, which costs over a third of its time
@@ -120,7 +119,7 @@ class _Network:
             if tuple(self._input["shape"]) != (1, size, size, 3) or len(details) != outputs:
                 raise ValueError("it has other inputs or outputs")
         except (ValueError, RuntimeError, TypeError, IndexError, struct.error) as error:
-            raise InputError(f"the detector is not BlazePose ({error}); leave out --detector") from None
+            raise InputError(f"the detector is not BlazePose ({error}); leave out `detector`") from None
         self._outputs = [each["index"] for each in details]
 
     def __call__(self, image: Float[np.ndarray, "size size 3"]) -> list[Any]:

@@ -93,7 +93,7 @@ def kind_of(path: Path, *, joints: int = len(human.NAMES), layout: str | None = 
     if holds_clouds(path):
         return Kind.CLOUDS
     if not names and suffix not in (*_CONTAINERS, *_COMPRESSED):
-        advice = _ADVICE.get(suffix, f"give one of {', '.join(suffixes(*Kind))}")
+        advice = _ADVICE.get(suffix, f"give a .jpg or .png photo, or one of {', '.join(suffixes(*Kind))}")
         raise UnusableError(f"{path}: not a kind of file that is read; {advice}")
     content = containers.read_container(path)
     if generated.are_results(content) or (isinstance(content, np.ndarray) and generated.are_features(content.shape)):

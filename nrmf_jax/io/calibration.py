@@ -1,4 +1,4 @@
-"""Cameras in the TOML of Pose2Sim and Anipose: one table for each, in the order of the views."""
+"""Cameras in the TOML of Pose2Sim, Anipose and Caliscope: one table for each, in the order of the views."""
 
 import os
 import re
@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from nrmf_jax.body.camera import Camera
 from nrmf_jax.errors import InputError
+from nrmf_jax.io.ordering import natural
 from nrmf_jax.io.text import read_text
 
 _KEYS = ("matrix", "distortions", "rotation", "translation")
@@ -26,10 +27,15 @@ def read_cameras(path: str | os.PathLike[str], *, scale: float = 1.0) -> dict[st
     except (ValueError, RecursionError) as error:
         fix = "save it as UTF-8" if re.search("[\udc80-\udcff]", text) else "give a calibration as Pose2Sim writes it"
         raise InputError(f"{path}: not valid TOML ({error}); {fix}") from error
+    nested = tables.get("cameras")
+    if isinstance(nested, dict) and "matrix" not in nested:  # Caliscope's, which go by their numbers
+        tables = {f"cameras.{name}": nested[name] for name in sorted(nested, key=natural)}
     cameras = {}
     for name, table in tables.items():
-        fields = {key.lower(): value for key, value in table.items()} if isinstance(table, dict) else {}
-        if fields.keys() & _KEYS:
+        # Caliscope's older config.toml writes "null" for what it lacks, and also has a table for each pair.
+        entries = table.items() if isinstance(table, dict) and not re.fullmatch(r"stereo_\d+_\d+", name) else ()
+        fields = {key.lower(): value for key, value in entries if value != "null"}
+        if fields.keys() & _KEYS and fields.get("ignore") is not True:
             try:
                 cameras[name] = _camera(fields, scale)
             except InputError as error:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+from nrmf_jax.arrays import in_float32
 from nrmf_jax.detect.video import Cameras, read_footage
 from nrmf_jax.detect.watching import File, Progress, watch_all
 from nrmf_jax.errors import InputError
@@ -13,6 +14,7 @@ from nrmf_jax.prior.model import Prior
 from nrmf_jax.tasks.video import fit_footage
 
 
+@in_float32
 def fit_video(
     prior: Prior,
     *videos: File,

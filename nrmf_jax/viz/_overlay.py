@@ -12,7 +12,8 @@ from PIL import Image, ImageDraw
 from nrmf_jax.body import human, keypoints
 from nrmf_jax.errors import InputError
 from nrmf_jax.io.atomic import atomic_path
-from nrmf_jax.io.video_file import CODECS, open_film, video_extra, video_writer
+from nrmf_jax.io.film import video_extra
+from nrmf_jax.io.video_file import CODECS, open_film, video_writer
 from nrmf_jax.viz._pictures import _FAINT, _check, _line, _write
 
 if TYPE_CHECKING:

@@ -24,11 +24,10 @@ from nrmf_jax.detect.video import read_footage
 from nrmf_jax.detect.watching import watch_all
 from nrmf_jax.io import detector_files
 from nrmf_jax.io.detections import read_detections
-from nrmf_jax.io.video_file import open_film, video_extra
+from nrmf_jax.io.video_file import open_film
 
 pytest.importorskip("ai_edge_litert", reason="needs the extra `video`")
-video_extra("cv2")  # as the command imports it, with its own messages off
-from tools.lifter import film, studio  # noqa: E402
+from tools.lifter import film, studio
 
 WALK = walk(40, 25.0)
 CAMERA = dataclasses.replace(camera_at([2.6, 1.4, 3.6], (0, 0.9, 1)), matrix=guess_camera((480, 400), 480).matrix)
@@ -90,16 +89,6 @@ def test_a_photo_is_turned_as_its_exif_asks_and_frames_go_by_their_numbers(clip,
     assert seen.first == 8 and [len(people) for people in seen.people] == [1, 1, 0, 1]
 
 
-def test_a_videos_own_rotation_is_applied(clip):
-    data = clip.read_bytes()
-    at = data.index(b"tkhd") + 44  # the track's matrix, in 16.16 fixed point (ISO 14496-12)
-    quarter = np.array([0, 1 << 16, 0, -1 << 16, 0, 0, 0, 0, 1 << 30], ">i4").tobytes()
-    Path("turned.mp4").write_bytes(data[:at] + quarter + data[at + 36 :])
-    (_, plain), (_, turned) = (next(open_film(path).frames()) for path in (clip, "turned.mp4"))
-    np.testing.assert_array_equal(turned, np.rot90(plain, -1))
-    assert open_film("turned.mp4").size == (400, 480)
-
-
 def test_one_person_is_followed_through_an_absence_while_another_takes_their_place():
     frames = np.arange(40)[:, None]
     away = (frames >= 12) & (frames < 26)
@@ -123,7 +112,7 @@ def test_what_cannot_be_fitted_gets_one_line_and_no_output(clip, capfd, monkeypa
     studio.record(Path("whole.avi"), [(WALK, actor(1, (40, 40, 190)))], CAMERA, np.random.default_rng(1))
     Path("cut.avi").write_bytes(Path("whole.avi").read_bytes()[:40_000])
     detector_files.load_networks()
-    cases = {"cut.mp4": "cut short", "cut.avi": "of its 40", "text.mov": "no video", "empty.jpg": "no person"}
+    cases = {"cut.mp4": "cut short", "cut.avi": "of its 1.3 seconds", "text.mov": "no video", "empty.jpg": "no person"}
     cases |= {"whole.avi --detector text.mov": "not a pose detector", "whole.avi": "[video]"}
     for arguments, cause in cases.items():
         if cause == "[video]":

@@ -125,6 +125,20 @@ def test_a_calibration_maps_the_world_into_the_camera(tmp_path):
     np.testing.assert_allclose(camera.project(np.array([[[0, 0, 1.0]]])), [[[500 + 1000 * x, 400]]])
 
 
+@pytest.mark.parametrize("table", ["cam_{}", "cameras.{}"], ids=["anipose", "caliscope"])
+def test_anipose_and_caliscope_calibrations_are_read_in_order(tmp_path, table):
+    camera = CALIBRATION.partition("[metadata]")[0] + "size = [1000, 800]\n"
+    if "." in table:  # Caliscope has written matrices for rotations, and its tables in the order of their spelling.
+        camera = camera.replace("[0, 1.5707963267948966, 0]", "[[0, 0, 1], [0, 1, 0], [-1, 0, 0]]")
+    numbers = sorted(range(11), key=str if "." in table else int)
+    text = "".join(camera.replace("left", table.format(n)).replace("4]", f"{n}]") for n in numbers)
+    unused = f"[{table.format(11)}]\nmatrix = 'null'\n" + camera.replace("left", table.format(12)) + "ignore = true\n"
+    (tmp_path / "calib.toml").write_text(f"{text}{unused}[stereo_0_1]\nrotation = [0, 0, 0]\n[metadata]\nerror = 1")
+    cameras = list(read_cameras(tmp_path / "calib.toml").values())
+    assert [each.translation[2] for each in cameras] == list(range(11))
+    np.testing.assert_allclose(cameras[3].rotation @ [0, 0, 1], [1, 0, 0], atol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
