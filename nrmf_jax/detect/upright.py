@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from nrmf_jax.body import human
 from nrmf_jax.body import quaternions as quat
-from nrmf_jax.body.axes import UP_AXES, to_y_up
+from nrmf_jax.body.axes import UP_AXES, lying_note, to_y_up
 from nrmf_jax.body.posing import world_frames
 from nrmf_jax.io.smpl_take import SmplTake, up_rotation
 
@@ -41,8 +41,7 @@ def stood_up(take: SmplTake, *, customary: bool) -> SmplTake:
     usual, other = joints @ UP_AXES[take.up], joints @ UP_AXES[up]
     rests = _on_floor(usual) and np.percentile(usual[:, 0], 90) < _LYING and not _on_floor(other)
     if rests or np.median((soles @ UP_AXES[up]).max(1)) < _LEVEL:
-        note = f"the body lies along {up.upper()}: if it should stand, give --up={up}"
-        return dataclasses.replace(take, notes=(*take.notes, note))
+        return dataclasses.replace(take, notes=(*take.notes, lying_note(up)))
     note = f"the body stands along {up.upper()}, not this format's usual {take.up.upper()}"
     return dataclasses.replace(_turned(take, up), notes=(*take.notes, note))
 

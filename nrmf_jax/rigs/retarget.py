@@ -92,8 +92,7 @@ def bind(
     at = {name: points[joint] for name, joint in parts.items()}
     leg = _leg_length(at, trusted=bool(mapping))
     scale = axes.detect_units(leg) if units is None else axes.metres_per_unit(units)
-    body = at["head"] - (at["left_ankle"] + at["right_ankle"]) / 2
-    up = up or axes.detect_up(np.stack(list(at.values()), 1), body, leg)
+    up, doubt = (up, "") if up else _detect_up(rig, parts, at, leg)
     upright, family = axes.to_y_up(up), recognition.family(rig.names)
     if rest is None:
         rest = rest_pose.detect_rest(rig, parts)
@@ -106,7 +105,7 @@ def bind(
     description = (
         f"{family} rig of {len(rig.names)} joints, units {axes.describe_units(scale)}, {up.upper()} up, "
         f"rest pose {_REST_WORDS[rest]}"
-    )
+    ) + (doubt and f"; {doubt}")
     skeleton = human.SKELETON.with_offsets((offsets * scale).astype(np.float32))
     return Binding(skeleton, spans, t_pose, pelvis * scale, scale, up, description)
 
@@ -140,6 +139,14 @@ def with_proportions(motion: Motion, skeleton: Skeleton) -> Motion:
     (old_leg, old_height), (leg, height) = measure(motion.skeleton), measure(skeleton)
     lift = np.array([0, height - old_height * leg / old_leg, 0], np.float32)
     return Motion(skeleton, motion.rotations, np.asarray(motion.translation) * (leg / old_leg) + lift, motion.fps)
+
+
+def _detect_up(rig: Animation, parts: dict[str, int], at: dict[str, np.ndarray], leg: float) -> tuple[str, str]:
+    ends = [parts[name] for name in ("head", "left_ankle", "right_ankle")]
+    unrotated = rig.posed(np.tile(quat.IDENTITY, (len(rig.names), 1))).world(ends)[0]
+    head, left, right = (unrotated[joint][0] for joint in ends)
+    body = at["head"] - (at["left_ankle"] + at["right_ankle"]) / 2
+    return axes.detect_rig_up(np.stack(list(at.values()), 1), body, leg, head - (left + right) / 2)
 
 
 def _leg_length(at: dict[str, np.ndarray], *, trusted: bool) -> float:

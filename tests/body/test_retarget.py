@@ -112,7 +112,19 @@ def test_after_an_upright_first_frame_a_body_along_z_needs_a_floor_for_z_to_be_u
     rig.rotations[:] = [1, 0, 0, 0]
     rig.rotations[1:, 0] = Z_UP.as_quat(scalar_first=True)
     rig.positions[0][:] = np.array([0, 2, 3]) + np.outer(np.sin(np.arange(len(rig.rotations))), [0, 0, surge])
-    assert f"{up} up" in bind(rig).description
+    assert f"{up} up" in bind(rig).description and "give `up=" in bind(rig).description
+
+
+@pytest.mark.parametrize(
+    ("turn", "surge", "along"), [([90, 0, 0], 1.0, "z"), ([0, 0, 90], 0, "-x")], ids=["swimming", "lying still"]
+)
+def test_a_body_that_lies_throughout_without_a_floor_stays_lying_and_the_doubt_is_stated(turn, surge, along):
+    rig, _ = make_rig("mixamo")
+    rig.rotations[:] = [1, 0, 0, 0]
+    rig.rotations[:, 0] = Rotation.from_rotvec(turn, degrees=True).as_quat(scalar_first=True)
+    rig.positions[0][:] = np.array([5, 9, 9]) + np.outer(np.sin(np.arange(len(rig.rotations))), [0, 0, surge])
+    assert "Y up" in bind(rig).description and f"`up='{along}'`" in bind(rig).description
+    assert "`up" not in bind(rig, up="y").description
 
 
 def test_a_mapping_finds_names_however_their_accents_and_spaces_are_stored():

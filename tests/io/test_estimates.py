@@ -268,4 +268,4 @@ def test_an_amass_body_that_really_lies_is_left_lying(height, ankles):
     trans = np.tile(np.subtract([0, 0, height], SMPL_PELVIS), (FRAMES, 1))
     np.savez("a.npz", poses=poses.reshape(FRAMES, 72), trans=trans, mocap_framerate=30)
     take = read_take("a.npz")
-    assert take.source.up == "z" and "give --up=y" in take.description
+    assert take.source.up == "z" and "give `up='y'`" in take.description
