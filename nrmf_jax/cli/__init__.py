@@ -1,18 +1,19 @@
 """The `nrmf` command. Each subcommand is a module with a `main` whose signature and docstring are its help.
 
-Command modules import JAX only inside `main`, so that `--help` is instant.
+They only parse, call public names and print. Those names are imported on first use, so that `--help` is instant.
 """
 
 import atexit
+import functools
 import gc
 import importlib
-import io
 import os
 import sys
 from collections.abc import Sequence
+from typing import Any
 
-from nrmf_jax.errors import InputError
-from nrmf_jax.io.atomic import cache_folder
+import nrmf_jax
+from nrmf_jax.cli import _printing
 
 _JAX_CAME_FIRST = "jax" in sys.modules
 # A fit compiles in two thirds of the time, and runs as fast. XLA takes this only for a whole process.
@@ -35,7 +36,7 @@ COMMANDS = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one subcommand and return the exit status."""
-    _print_any_name()
+    _printing.allow_any_name()
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help"):
         rows = "".join(f"  {name:10} {summary}\n" for name, summary in COMMANDS.items())
@@ -48,52 +49,35 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"nrmf: no command {command!r}; choose from {', '.join(COMMANDS)}", file=sys.stderr)
         return 2
 
-    set_up_process()
+    if not _JAX_CAME_FIRST:  # A program that calls `main` after importing JAX keeps its own settings.
+        _set_up_process(command)
     import tyro
 
+    function = importlib.import_module(f"{__name__}.{command}").main
+    _printing.use_flags_of(function)
+
+    @functools.wraps(function)
+    def run(*arguments: Any, **options: Any) -> int:
+        if not _JAX_CAME_FIRST:
+            nrmf_jax.use_cache(traces=command != "train")
+        return function(*arguments, **options) or 0
+
     try:
-        return tyro.cli(importlib.import_module(f"{__name__}.{command}").main, prog=f"nrmf {command}", args=rest) or 0
-    except InputError as error:
-        report(error)
+        return tyro.cli(run, prog=f"nrmf {command}", args=rest)
+    except nrmf_jax.InputError as error:
+        _printing.warn(f"error: {error}")
         return 1
     except KeyboardInterrupt:
         return 130
 
 
-def report(error: InputError) -> None:
-    """Print an error as one line."""
-    print("nrmf: error:", *str(error).split(), file=sys.stderr)
-
-
-def set_up_process() -> None:
-    """What a command, and each of its workers, does before JAX is imported."""
-    _collect_garbage_seldom()
-    _cache_compiled_programs()
-    os.environ["JAX_ENABLE_X64"] = "0"
-    if owns_process():
-        jaxlib = importlib.import_module("jaxlib.version").__version__
-        os.environ.setdefault("XLA_FLAGS", _NO_UNROLLING + _MENDS.get(jaxlib, ""))
-
-
-def owns_process() -> bool:
-    """False where a program that has imported JAX calls `main`, whose own fits must go on as they were."""
-    return not _JAX_CAME_FIRST
-
-
-def _collect_garbage_seldom() -> None:
-    """Importing and tracing make millions of lasting objects, and searching them takes a tenth of a short command."""
+def _set_up_process(command: str) -> None:
+    """What must be set before NumPy and JAX are imported. An archive's workers inherit it."""
+    # Importing and tracing make millions of lasting objects, and searching them takes a tenth of a short command.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-
-
-def _print_any_name() -> None:
-    """A console's code page may lack the letters of a file's name, which are then escaped."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
-
-
-def _cache_compiled_programs() -> None:
-    """Turn on JAX's persistent cache, unless the user has configured it."""
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache_folder()))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+    os.environ["JAX_ENABLE_X64"] = "0"
+    if command != "train":  # BLAS's idle threads would spin on the cores that XLA needs.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    jaxlib = importlib.import_module("jaxlib.version").__version__
+    os.environ.setdefault("XLA_FLAGS", _NO_UNROLLING + _MENDS.get(jaxlib, ""))

@@ -1,143 +1,101 @@
-"""Working through any number of takes: resuming, sharing them out, reporting each, and going on after a bad one."""
+"""What the commands that work through many takes share: their flags, their progress and their exit status."""
 
 import collections
 import contextlib
-import os
+import dataclasses
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Annotated
 
-from nrmf_jax.cli import _lanes
-from nrmf_jax.cli._ledger import Ledger
-from nrmf_jax.cli._options import BatchOptions
-from nrmf_jax.cli._outcome import FAILED, SKIPPED, Outcome, Work
-from nrmf_jax.cli._paths import Item
-from nrmf_jax.errors import InputError
-from nrmf_jax.io.atomic import scratch_name
+import tyro
+
+import nrmf_jax
+from nrmf_jax.cli._printing import as_flags, warn
 
 _QUIET = 30.0  # seconds between lines of progress in a log
-_PATIENCE = 14 * 24 * 3600  # seconds that a host waits for the others to finish
+_MANY = 8  # takes, from which a log gets such lines
 
 
-class Archive:
-    """This host's share of what is still to do. Make it before JAX is first used, which joining other hosts needs."""
+@dataclasses.dataclass(frozen=True)
+class BatchOptions:
+    """How to work through many takes."""
 
-    def __init__(self, items: Sequence[Item], options: BatchOptions) -> None:
-        options.check()
-        if options.resume and not options.report and any(item.output in (None, *item.inputs) for item in items):
-            raise InputError("--resume cannot tell what is finished without outputs of their own; add --report")
-        self.items, self.options, self.counts = items, options, collections.Counter[str]()
-        self.ledger = Ledger(options.report, resume=options.resume) if options.report else None
-        if options.resume:
-            _sweep(items)
-        # No host gets past this before all have looked at the folders, so all see the same ones.
-        self.host, hosts = _join(options)
-        share = items[self.host :: hosts]
-        self.todo = [item for item in share if not (options.resume and self._is_finished(item))]
-        self.finished_before = len(share) - len(self.todo)
-
-    def run(self, start: Callable[[], Work], *, devices: bool = True) -> int:
-        """Do the work that `start` prepares, and return the exit status.
-
-        Args:
-          start: Called once in each process, so it must pickle.
-          devices: Whether the work gains from accelerators.
-        """
-        waiting: dict[int, Outcome] = {}  # Lines are printed in the order of the inputs.
-        with _progress(len(self.todo)) as advance:
-
-            def record(index: int, outcome: Outcome) -> None:
-                if self.ledger:
-                    self.ledger.add(self.todo[index], outcome, self.host)
-                waiting[index] = outcome
-                advance()
-                while (shown := waiting.pop(self.counts.total(), None)) is not None:
-                    self.counts[shown.status] += 1
-                    shown.show()
-
-            _lanes.work_through(self.todo, start, record, jobs=self.options.jobs, devices=devices)
-        if self.options.shared:
-            import jax
-
-            jax.distributed.shutdown()  # waits for the others
-        if self.ledger:
-            self.ledger.close(self.items if self.host == 0 else None)
-        if self.options.resume or self.ledger or self.options.shared:
-            counts = {**self.counts, "finished before": self.finished_before}
-            tally = ", ".join(f"{count} {status}" for status, count in counts.items() if count)
-            print(f"nrmf: {tally or 'nothing to do'}", file=sys.stderr)
-        return int(self.counts[FAILED] > 0 or self.counts[SKIPPED] == len(self.items))
-
-    @property
-    def done(self) -> int:
-        """How many takes of this host's share have a result."""
-        return self.finished_before + self.counts.total() - self.counts[FAILED] - self.counts[SKIPPED]
-
-    def _is_finished(self, item: Item) -> bool:
-        if self.ledger and not self.ledger.is_finished(item):
-            return False
-        try:  # An output is written whole or not at all.
-            return not item.output or os.stat(item.output).st_mtime >= max(os.stat(i).st_mtime for i in item.inputs)
-        except OSError:
-            return False
+    overwrite: bool = False
+    """Allow an output to replace an input, and the report to replace a file that is no report."""
+    report: Path | None = None
+    """A .csv in which to give each take's status, residual and scores."""
+    resume: bool = False
+    """Skip the takes that were finished before from the same files with the same options."""
+    jobs: int | None = None
+    """How many takes at a time. By default one for each core or accelerator, if there are enough takes."""
+    distributed: bool = False
+    """Share the takes with the other hosts of a TPU pod or Slurm job, which JAX finds by itself."""
+    coordinator: str | None = None
+    """Elsewhere, HOST:PORT of process 0, which listens on that address only."""
+    processes: int | None = None
+    """With --coordinator, how many there are."""
+    process_id: int | None = None
+    """With --coordinator, which one this is."""
 
 
-def _join(options: BatchOptions) -> tuple[int, int]:
-    """Which host this is, and of how many."""
-    if not options.shared:
-        return 0, 1
-    import jax
-
-    jax.config.update("jax_cpu_collectives_implementation", None)  # No array passes between hosts.
-    try:
-        jax.distributed.initialize(
-            options.coordinator,
-            options.processes,
-            options.process_id,
-            coordinator_bind_address=options.coordinator,
-            shutdown_timeout_seconds=_PATIENCE,
-        )
-    except (ValueError, RuntimeError) as error:
-        fix = "check --coordinator, --processes and --process-id"
-        raise InputError(f"the other hosts were not found ({str(error).partition(chr(10))[0]}); {fix}") from error
-    if options.processes and options.process_id is not None:
-        return options.process_id, options.processes
-    return jax.process_index(), jax.process_count()
-
-
-def _sweep(items: Sequence[Item]) -> None:
-    """Remove the hidden scratch files that a killed run left for these outputs."""
-    for folder in {os.path.dirname(item.output) for item in items if item.output}:
-        if leftovers := list(Path(folder).glob(".*.partial.*")):
-            ours = {scratch_name(item.target, 0) for item in items if os.path.dirname(item.output or "") == folder}
-            for file in leftovers:
-                stem, _, *rest = file.name.rsplit(".", 3)
-                if ".".join([stem, "0", *rest]) in ours:
-                    with contextlib.suppress(OSError):
-                        file.unlink()
+Batch = Annotated[BatchOptions, tyro.conf.OmitArgPrefixes]
+PLAIN = BatchOptions()
 
 
 @contextlib.contextmanager
-def _progress(total: int) -> Iterator[Callable[[], None]]:
-    """A bar on a terminal, and otherwise a line now and then."""
-    if total > 1 and sys.stderr.isatty():
-        from rich import console, progress
+def open_archive(
+    inputs: list[Path],
+    output: Path | None,
+    to: str | None,
+    batch: BatchOptions,
+    show: Callable[["nrmf_jax.Outcome"], None],
+) -> Iterator["nrmf_jax.Archive"]:
+    """An archive that prints its progress and its failures, and gives its results to `show`."""
 
-        columns = progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn()
-        screen = console.Console(stderr=True, soft_wrap=True)
-        with progress.Progress(*columns, console=screen, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
-            task = bar.add_task("", total=total)
-            yield lambda: bar.advance(task)
-        return
+    def on_outcome(outcome: nrmf_jax.Outcome) -> None:
+        if outcome.status == "failed":
+            warn(f"error: {outcome.message}")
+        elif outcome.status == "skipped":
+            warn(f"skipped {outcome.message}")
+        else:
+            show(outcome)
+
+    with _bar() if sys.stderr.isatty() else contextlib.nullcontext(_lines()) as progress:
+        yield nrmf_jax.Archive(
+            inputs, output, to=to, on_outcome=on_outcome, progress=progress, reword=as_flags, **vars(batch)
+        )
+
+
+def conclude(archive: "nrmf_jax.Archive", counts: collections.Counter[str]) -> int:
+    """Print the tally of a run that has a report or may be one of several, and return the exit status."""
+    shared = archive.distributed or archive.coordinator
+    if archive.resume or archive.report or shared:
+        warn(", ".join(f"{count} {status}" for status, count in counts.items()) or "nothing to do")
+    return int(counts["failed"] > 0 or (counts["skipped"] == counts.total() and not shared))
+
+
+@contextlib.contextmanager
+def _bar() -> Iterator[Callable[[str, int, int], None]]:
+    from rich import console, progress
+
+    columns = "{task.description}", progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn()
+    screen = console.Console(stderr=True, soft_wrap=True)
+    with progress.Progress(*columns, console=screen, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
+        task = bar.add_task("", total=None, visible=False)
+        yield lambda label, done, total: bar.update(
+            task, description=label, completed=done, total=total or None, visible=True
+        )
+
+
+def _lines() -> Callable[[str, int, int], None]:
     began = spoke = time.monotonic()
-    done = 0
 
-    def advance() -> None:
-        nonlocal done, spoke
-        done, now = done + 1, time.monotonic()
-        if now - spoke > _QUIET and total >= _lanes.MANY and done < total:
-            spoke, left = now, (now - began) * (total - done) / done
-            print(f"nrmf: {done} of {total}, about {left / 60:.0f} min to go", file=sys.stderr, flush=True)
+    def progress(label: str, done: int, total: int) -> None:
+        nonlocal spoke
+        if label == "takes" and total >= _MANY and done < total and time.monotonic() - spoke > _QUIET:
+            spoke = time.monotonic()
+            warn(f"{done} of {total}, about {(spoke - began) * (total - done) / done / 60:.0f} min to go")
 
-    yield advance
+    return progress

@@ -1,20 +1,23 @@
 """`nrmf demo`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-import tyro
-
-from nrmf_jax.errors import InputError
+import nrmf_jax
+from nrmf_jax import InputError
+from nrmf_jax.cli._options import Output
 
 if TYPE_CHECKING:
     import numpy as np
 
-SECONDS, SEED = 3.0, 2
-NOISE, WILD = 0.04, 0.02  # metres per axis, and the share of points that are thrown far off
+SECONDS = 3.0
+SEED = 2
+NOISE = 0.04  # metres per axis
+WILD = 0.02  # the share of points that are thrown far off
+HIDDEN = ("left_knee", "left_ankle", "left_foot")
 
 
-def main(*, output: Annotated[Path, tyro.conf.arg(aliases=["-o"])] = Path("nrmf-demo"), seed: int = SEED) -> None:
+def main(*, output: Output = Path("nrmf-demo"), seed: int = SEED) -> None:
     """Damage a motion that the prior made, repair it, and draw the result. Needs no download.
 
     Args:
@@ -31,25 +34,18 @@ def main(*, output: Annotated[Path, tyro.conf.arg(aliases=["-o"])] = Path("nrmf-
     import numpy as np
 
     from nrmf_jax import metrics, viz
-    from nrmf_jax.body.posing import world_frames
-    from nrmf_jax.io.amass import write_result
-    from nrmf_jax.io.atomic import atomic_path
-    from nrmf_jax.io.body_file import load_body
-    from nrmf_jax.io.prior_file import load_prior
-    from nrmf_jax.tasks.joints import fit_joints
-    from nrmf_jax.tasks.sampling import sample_motion
 
-    prior = load_prior()
-    original = jax.device_get(sample_motion(prior, jax.random.key(seed), seconds=SECONDS).motion)
-    truth = world_frames(original)[0]
-    damaged = _damage(truth, np.random.default_rng(seed))
+    prior = nrmf_jax.load_prior()
+    original = jax.device_get(nrmf_jax.sample_motion(prior, jax.random.key(seed), seconds=SECONDS).motion)
+    truth = np.asarray(original.joints())
+    damaged = _damage(truth, [prior.skeleton.names.index(name) for name in HIDDEN], np.random.default_rng(seed))
     seen = np.isfinite(damaged).all(-1)
-    with atomic_path(output / "damaged.npy") as scratch:
-        np.save(scratch, damaged)
+    nrmf_jax.write_take(output / "original.npz", original)
+    np.save(output / "damaged.npy", damaged)
     print(f"Damaging its joints: {100 * NOISE:g} cm of noise, {WILD:.0%} wild points, and a leg hidden for a second.")
     print("Repairing them with fit_joints.", flush=True)
-    repaired = jax.device_get(fit_joints(prior, damaged, fps=original.fps).motion)
-    joints = world_frames(repaired)[0]
+    repaired = jax.device_get(nrmf_jax.fit_joints(prior, damaged, fps=original.fps).motion)
+    joints = np.asarray(repaired.joints())
 
     before, after = (1000 * metrics.mpjpe(each, truth, where=seen) for each in (damaged, joints))
     whole = seen.all(0)
@@ -62,21 +58,17 @@ def main(*, output: Annotated[Path, tyro.conf.arg(aliases=["-o"])] = Path("nrmf-
     print(f"{'acceleration, m/s^2':24}{rough:9.1f}{smooth:9.1f}\n")
     print("The prior made this motion itself, so this shows the tools at work and is no measure of their accuracy.")
 
-    rows, body = {"damaged": damaged, "repaired": repaired, "original, made by the prior": original}, load_body()
-    write_result(output / "original.npz", original)
-    write_result(output / "repaired.npz", repaired)
-    with atomic_path(output / "demo.png") as scratch:
-        viz.contact_sheet(rows, body).save(scratch, "PNG")
-    with atomic_path(output / "demo.html") as scratch:
-        scratch.write_text(viz.page(rows, body, title="nrmf demo"), "utf-8")
+    rows = {"damaged": damaged, "repaired": repaired, "original, made by the prior": original}
+    body = nrmf_jax.load_body()
+    nrmf_jax.write_take(output / "repaired.npz", repaired)
+    viz.contact_sheet(rows, body).save(output / "demo.png")
+    (output / "demo.html").write_text(viz.page(rows, body, title="nrmf demo"), "utf-8")
     print(f"Wrote {output / 'demo.png'}. Open {output / 'demo.html'} in a browser to see it move.")
     print(f"The same repair as a command: nrmf fit {output / 'damaged.npy'} -o {output / 'repaired.npz'}")
 
 
-def _damage(joints: "np.ndarray", rng: "np.random.Generator") -> "np.ndarray":
-    from nrmf_jax.body import human
-
+def _damage(joints: "np.ndarray", hidden: list[int], rng: "np.random.Generator") -> "np.ndarray":
     wild = rng.random((*joints.shape[:2], 1)) < WILD
     damaged = joints + rng.normal(size=joints.shape) * (NOISE + 0.25 * wild)
-    damaged[len(joints) // 3 : 2 * len(joints) // 3, human.LEGS[::2]] = float("nan")
+    damaged[len(joints) // 3 : 2 * len(joints) // 3, hidden] = float("nan")
     return damaged.astype("float32")

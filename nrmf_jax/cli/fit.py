@@ -1,26 +1,26 @@
 """`nrmf fit`."""
 
-import functools
 from pathlib import Path
 from typing import Annotated
 
 import tyro
 
-from nrmf_jax.cli._fit_options import FitOptions
-from nrmf_jax.cli._options import PLAIN, Batch, Body, Format
+import nrmf_jax
+from nrmf_jax.cli._archive import PLAIN, Batch, conclude, open_archive
+from nrmf_jax.cli._options import Body, Format, Inputs, Output
+from nrmf_jax.cli._printing import say
 
-_DEFAULTS = FitOptions()
+_DEFAULTS = nrmf_jax.FitOptions()
 
 
 def main(
-    inputs: tyro.conf.Positional[list[Path]],
+    inputs: Inputs,
     *,
-    output: Annotated[Path, tyro.conf.arg(aliases=["-o"])],
+    output: Output,
     to: Format | None = None,
     prior: Path | None = None,
     body: Body = None,
-    overwrite: bool = False,
-    options: Annotated[FitOptions, tyro.conf.OmitArgPrefixes, tyro.conf.arg(name="input")] = _DEFAULTS,
+    options: Annotated[nrmf_jax.FitOptions, tyro.conf.OmitArgPrefixes, tyro.conf.arg(name="input")] = _DEFAULTS,
     batch: Batch = PLAIN,
 ) -> int:
     """Fit clean motion to noisy or incomplete observations. One bad input does not stop the others.
@@ -38,12 +38,10 @@ def main(
       prior: A prior other than the shipped one.
       body: Your SMPL, SMPL-H or SMPL-X model file, or "open" for the shipped body. The fit is then on its bones,
         and finds its betas.
-      overwrite: Allow an output to replace an input.
     """
-    from nrmf_jax.cli import _fit_inputs
-    from nrmf_jax.cli._archive import Archive
+    with open_archive(inputs, output, to, batch, _show) as archive:
+        return conclude(archive, archive.fit(prior=prior, body=body, **vars(options)))
 
-    items = _fit_inputs.plan(inputs, output, to=to, body=body, overwrite=overwrite, options=options)
-    archive = Archive(items, batch)
-    _fit_inputs.check_options(items, options, prior)
-    return archive.run(functools.partial(_fit_inputs.start, prior, body, options, scored=bool(batch.report)))
+
+def _show(outcome: "nrmf_jax.Outcome") -> None:
+    say(f"{outcome.name} -> {outcome.output}: {outcome.message}")

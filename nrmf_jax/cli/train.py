@@ -1,23 +1,21 @@
 """`nrmf train`."""
 
-import dataclasses
 import logging
-import math
 import sys
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 import tyro
 
-from nrmf_jax.cli._options import protect_inputs
-from nrmf_jax.errors import InputError
+import nrmf_jax
+from nrmf_jax.cli._options import Output
 
 
 def main(
     corpus: tyro.conf.Positional[Path],
     *,
     validation: Path,
-    output: Annotated[Path, tyro.conf.arg(aliases=["-o"])],
+    output: Output,
     recipe: str = "default",
     distances: Literal["half-normal", "exponential", "uniform"] | None = None,
     distance_scale: float | None = None,
@@ -74,53 +72,10 @@ def main(
         processes: With --coordinator, how many there are.
         process_id: With --coordinator, which one this is.
     """
+    options = dict(locals())
     import jax
     from rich.progress import Progress
 
-    if len({coordinator is None, processes is None, process_id is None}) > 1:
-        raise InputError("--coordinator, --processes and --process-id belong together; give all three")
-    if distributed or coordinator:
-        jax.distributed.initialize(coordinator, processes, process_id, coordinator_bind_address=coordinator)
-
-    from nrmf_jax.io.prior_file import load_prior, save_prior
-    from nrmf_jax.training.corpus import load_corpus
-    from nrmf_jax.training.recipes import RECIPES, Source
-    from nrmf_jax.training.schedule import Schedule
-    from nrmf_jax.training.train import train
-
-    if recipe not in RECIPES:
-        raise InputError(f"no recipe {recipe!r}; choose from {', '.join(RECIPES)}")
-    chosen = RECIPES[recipe]
-    if distances is not None or distance_scale is not None:
-        if recipe != "nrdf":
-            raise InputError("--distances and --distance-scale belong to one recipe; add --recipe nrdf")
-        usual, *others = chosen.sources
-        source = Source(distances or usual.kind, usual.scale if distance_scale is None else distance_scale)
-        if not 0 < source.scale <= math.pi / 2:
-            raise InputError(f"--distance-scale is {source.scale:g}; give a half angle above 0 and up to pi/2")
-        chosen = dataclasses.replace(chosen, sources=(source, *others))
-    if negatives is not None:
-        if negatives < 1:
-            raise InputError(f"--negatives is {negatives}; give at least 1")
-        chosen = dataclasses.replace(chosen, pool=negatives)
-    if output.suffix != ".safetensors":
-        raise InputError(f"{output}: a prior is a .safetensors file; change the suffix")
-    if prior is not None:
-        protect_inputs([Path(prior)], [output], overwrite=overwrite)
-    schedule = Schedule(
-        field_steps=field_steps,
-        initialiser_steps=initialiser_steps,
-        dynamics_steps=dynamics_steps,
-        field_batch=field_batch,
-        initialiser_batch=initialiser_batch,
-        initialiser_width=initialiser_width,
-        motion_steps=field_steps * (recipe == "default") if motion_steps is None else motion_steps,
-        motion_batch=motion_batch,
-        motion_width=motion_width,
-        rate=learning_rate,
-        seed=seed,
-        bfloat16=bfloat16,
-    )
     _hush_abandoned_reads()
     with Progress(transient=True) as progress:
         bar = progress.add_task("searching neighbours", total=None)
@@ -131,17 +86,8 @@ def main(
             if jax.process_index() == 0 and (line := _describe(record)):
                 progress.console.print(line, markup=False, highlight=False, soft_wrap=True)
 
-        trained = train(
-            load_corpus(corpus),
-            load_corpus(validation),
-            schedule,
-            recipe=chosen,
-            start=None if prior is None else load_prior(None if prior == "shipped" else prior),
-            folder=checkpoints or output.with_suffix(".run"),
-            report=report,
-        )
+        trained = nrmf_jax.train_prior(**options, on_record=report)
     if jax.process_index() == 0:
-        save_prior(trained, output)
         print(f"wrote {output}: {trained}")
 
 

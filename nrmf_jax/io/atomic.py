@@ -2,15 +2,16 @@
 
 import contextlib
 import os
+import re
 import shutil
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from nrmf_jax.errors import InputError
 
 
-def scratch_name(path: Path, process: int) -> str:
+def _scratch_name(path: Path, process: int | str) -> str:
     """The hidden name under which a process writes this file."""
     return f".{path.stem[:48]}-{zlib.crc32(os.fsencode(path.name)):08x}.{process}.partial{path.suffix}"
 
@@ -22,7 +23,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     The block may make a file or a folder there. A folder that has content is never replaced.
     """
     path = Path(path)
-    scratch = path.parent / scratch_name(path, os.getpid())
+    scratch = path.parent / _scratch_name(path, os.getpid())
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
@@ -32,6 +33,16 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             shutil.rmtree(scratch) if scratch.is_dir() else scratch.unlink()
+
+
+def remove_scratch(paths: Iterable[Path]) -> None:
+    """Remove what killed processes left of their attempts to write these files."""
+    ours = {path.with_name(_scratch_name(path, "*")) for path in paths}
+    for folder in {path.parent for path in ours}:
+        for file in folder.glob(".*.partial.*"):
+            if file.with_name(re.sub(r"\d+(?=\.partial\.\w+$)", "*", file.name)) in ours:
+                with contextlib.suppress(OSError):
+                    file.unlink()
 
 
 def cache_folder() -> Path:

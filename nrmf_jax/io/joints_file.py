@@ -7,6 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from nrmf_jax.errors import InputError
+from nrmf_jax.io import limits
+
+_MOST_TRACKS = 200  # points in a frame, beyond which they are a cloud
+_POINT_COLUMNS = 6  # of a single cloud, with normals or colours
 
 
 def read_array(path: str | os.PathLike[str]) -> np.ndarray:
@@ -19,6 +23,10 @@ def read_array(path: str | os.PathLike[str]) -> np.ndarray:
         raise InputError(f"{path}: truncated, pickled or not a .npy file; save the numbers with numpy.save") from error
     if array.dtype.kind not in "iuf":
         raise InputError(f"{path}: holds {array.dtype}, not numbers; save an array of floats")
+    limits.check_bytes(path, array.size * np.dtype(float).itemsize, limits.ARRAY_BYTES)
+    if array.ndim > 2 or (array.ndim == 2 and array.shape[1] > _POINT_COLUMNS):
+        tracks = array.shape[-2] if array.ndim > 2 and array.shape[-2] <= _MOST_TRACKS else 1
+        limits.check_take(path, len(array), tracks)
     return np.array(array, float)
 
 

@@ -15,9 +15,10 @@ import pytest
 from synthetic import fitted, joints_of, walk
 
 from nrmf_jax import Status, write_take
-from nrmf_jax.cli import _lanes, main
-from nrmf_jax.cli._outcome import OK, Outcome
-from nrmf_jax.cli._paths import Item
+from nrmf_jax.cli import main
+from nrmf_jax.files import workers
+from nrmf_jax.files.outcome import OK, Outcome
+from nrmf_jax.files.paths import Item
 from nrmf_jax.tasks import joints as joints_module
 from nrmf_jax.tasks import takes
 
@@ -57,11 +58,11 @@ def rows(path="out/report.csv"):
 
 
 def everything():
-    """The content of each file in the output folder, hidden ones too."""
+    """The content of each file in the output folder, hidden ones too, but for the log."""
     return {
         file: {name: array.tobytes() for name, array in np.load(file).items()} if file.suffix == ".npz" else rows(file)
         for file in Path("out").rglob("*")
-        if file.is_file()
+        if file.is_file() and file.suffix != ".jsonl"
     }
 
 
@@ -106,7 +107,7 @@ def test_two_hosts_share_the_files_and_give_the_same_results(expected):
     assert everything() == expected
 
 
-def test_resuming_redoes_what_is_missing_or_older_than_its_input(capsys):
+def test_resuming_redoes_what_is_missing_or_has_changed(capsys):
     command = "convert ../in -o ../in/out --to bvh --skeleton human"
     nrmf(command)
     Path("../in/out/subject9/2.bvh").unlink()
@@ -163,41 +164,44 @@ def test_options_that_cannot_work_are_refused(capsys, command, cause):
 
 STAND_IN = """
 import os, pathlib, time
-from nrmf_jax.cli._outcome import OK, Outcome
+from nrmf_jax import Outcome
 
 def start(parent):
     def work(item):
         if os.getpid() == parent:
             while not pathlib.Path("last").exists():
                 time.sleep(0.01)
-        elif item[0] == "fatal":
+        elif item.name == "fatal":
             os._exit(9)
-        pathlib.Path(item[0]).touch()
-        return Outcome(OK, str(os.getpid()))
+        item.source.touch()
+        return Outcome(item.name, None, "ok", str(os.getpid()))
     return work
 """
 
 
+def work_through(names, start, **options):
+    return dict(workers.work_through([Item((name,)) for name in names], start(), start, lambda _, it: it, **options))
+
+
+@pytest.mark.slow
 def test_a_worker_that_dies_fails_one_take_and_is_replaced(monkeypatch):
-    Path("stand_in.py").write_text(STAND_IN + "\nclass Take(tuple):\n    name = property(lambda self: self[0])")
+    Path("stand_in.py").write_text(STAND_IN)
     monkeypatch.syspath_prepend(Path.cwd())
     import stand_in
 
-    outcomes, items = {}, [stand_in.Take([name]) for name in ("first", "second", "fatal", "last")]
-    _lanes.work_through(
-        items, functools.partial(stand_in.start, os.getpid()), outcomes.__setitem__, jobs=2, devices=False
-    )
+    start = functools.partial(stand_in.start, os.getpid())
+    outcomes = work_through(["first", "second", "fatal", "last"], start, jobs=2, devices=False)
     assert [outcomes[n].status for n in range(4)] == ["ok", "ok", "failed", "ok"]
     assert len({outcomes[n].message for n in (0, 1, 3)}) == 3
 
 
 def test_each_accelerator_gets_a_thread(monkeypatch):
-    device, both, outcomes = jax.local_devices()[0], threading.Barrier(2, timeout=20), {}
-    monkeypatch.setattr(_lanes, "_accelerators", lambda: [None, device])
+    device, both = jax.local_devices()[0], threading.Barrier(2, timeout=20)
+    monkeypatch.setattr(workers, "_accelerators", lambda: [None, device])
 
     def work(item):
         both.wait()
-        return Outcome(OK, str(jax.config.jax_default_device))
+        return Outcome(item.name, None, OK, str(jax.config.jax_default_device))
 
-    _lanes.work_through([Item(("a",))] * 8, lambda: work, outcomes.__setitem__, jobs=None, devices=True)
+    outcomes = work_through("abcdefgh", lambda: work, jobs=None, devices=True)
     assert sorted(outcome.message for outcome in outcomes.values()) == sorted(["None", str(device)] * 4)

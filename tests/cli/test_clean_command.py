@@ -13,7 +13,7 @@ def test_a_folder_comes_back_on_its_own_rigs_despite_a_bad_file(tmp_path, capsys
     assert main(["clean", str(tmp_path / "in"), "-o", str(tmp_path / "out")]) == 1
     printed = capsys.readouterr()
     assert "a broken.bvh" in printed.err and "pops" in printed.out and "cleaned 1 of 2" in printed.out
-    assert [file.name for file in (tmp_path / "out").iterdir()] == ["take.bvh"]
+    assert [file.name for file in (tmp_path / "out").glob("[!.]*")] == ["take.bvh"]
 
     given, cleaned = (read_bvh(tmp_path / folder / "take.bvh") for folder in ("in", "out"))
     assert (cleaned.channels, cleaned.frame_time) == (given.channels, given.frame_time)

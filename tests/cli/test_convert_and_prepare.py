@@ -23,7 +23,7 @@ def takes(tmp_path):
 def test_convert_mirrors_a_folder_and_outlives_a_bad_file(takes, tmp_path, capsys, suffix):
     (takes / "bad.bvh").write_text("HIERARCHY")
     assert nrmf("convert", takes, "-o", tmp_path / "out", "--to", suffix) == 1
-    written = {file.relative_to(tmp_path / "out").as_posix() for file in (tmp_path / "out").rglob("*.*")}
+    written = {file.relative_to(tmp_path / "out").as_posix() for file in (tmp_path / "out").rglob("[!.]*.*")}
     assert written == {f"walk.{suffix}", f"slow/dance.{suffix}"}
     out, err = capsys.readouterr()
     assert "Daz rig" in out or "kept as it is" in out

@@ -172,7 +172,7 @@ def test_an_option_need_only_suit_one_input_of_a_folder(calls, monkeypatch, caps
     assert "--units does not apply" in capsys.readouterr().err
     write_take("in/c.bvh", WALK)
     assert nrmf_fit("in -o out --rest first --noise 0.01") == 0
-    assert "rest pose first" in capsys.readouterr().out and len(list(Path("out").iterdir())) == 3
+    assert "rest pose first" in capsys.readouterr().out and len(list(Path("out").glob("[!.]*"))) == 3
 
 
 @pytest.mark.parametrize("to", ["npz", "bvh", "glb", "smpl"])
@@ -185,7 +185,7 @@ def test_each_input_gets_one_line_and_a_bad_one_stops_no_other(calls, capsys, to
     out, err = capsys.readouterr()
     assert ["NOT CONVERGE" in line for line in out.splitlines()] == [False, True]
     assert "a.npy" in err and err.count("\n") == 1
-    assert sorted(path.name for path in Path("out").iterdir()) == [f"b.{to}", f"c.{to}"]
+    assert sorted(path.name for path in Path("out").glob("[!.]*")) == [f"b.{to}", f"c.{to}"]
 
 
 @pytest.mark.parametrize(

@@ -12,9 +12,8 @@ from scipy.spatial.transform import Rotation
 from synthetic import fitted, joints_of, walk
 
 from nrmf_jax import read_take, write_take
-from nrmf_jax.cli import _fit_inputs, main
-from nrmf_jax.cli._fit_options import FitOptions
-from nrmf_jax.cli._job import Job, Record, estimates_of
+from nrmf_jax.cli import main
+from nrmf_jax.files.paths import find_views
 from nrmf_jax.tasks import cleaning, inbetween
 from nrmf_jax.tasks import joints as joints_module
 
@@ -80,7 +79,9 @@ def test_unknown_and_absent_files_stop_no_other(capsys, command):
     Path("b.fbx").touch()
     write_take("b.npz", WALK)
     assert nrmf(f"{command} -o out b.fbx absent.bvh b.npz") == 1
-    assert capsys.readouterr().err.count("error") == 2 and [file.name for file in Path("out").iterdir()] == ["b.npz"]
+    assert capsys.readouterr().err.count("error") == 2 and [file.name for file in Path("out").glob("[!.]*")] == [
+        "b.npz"
+    ]
 
 
 def test_what_a_folder_holds_besides_motion_is_passed_over(capsys):
@@ -130,12 +131,6 @@ def test_each_of_mdms_samples_is_scored_and_drawn(capsys):
     assert nrmf("view results.npy") == 0 and all(name in Path("view.html").read_text("utf-8") for name in names)
 
 
-def test_estimates_carry_the_number_of_their_first_frame():
-    np.savez("late.npz", pose=POSES[:3], frame_ids=[5, 6, 8])
-    found = estimates_of(Path("late.npz"), Job((), Path(), None, None, FitOptions(person=1), Record()))
-    assert found.first == 5 and np.isnan(found.motion.rotations).all((1, 2)).tolist() == [False, False, True, False]
-
-
 @pytest.mark.parametrize("given", ["folder", "shell", "shell without punctuation", "by hand"])
 @pytest.mark.parametrize("calibrated", ["in order", "as text", "unnumbered"])
 def test_eleven_views_meet_their_own_cameras(given, calibrated):
@@ -152,9 +147,7 @@ def test_eleven_views_meet_their_own_cameras(given, calibrated):
         "shell without punctuation": sorted(views, key=lambda view: view.name.replace("_", "")),
         "by hand": views[::-1],
     }[given]
-    options = FitOptions(cameras=Path("calib.toml"))
-    (item,) = _fit_inputs.plan(inputs, Path("out.npz"), to=None, body=None, overwrite=False, options=options)
-    assert list(map(Path, item.inputs)) == (inputs if given == "by hand" else views)
+    assert find_views(inputs, Path("calib.toml")) == (inputs if given == "by hand" else views)
 
 
 def test_a_name_that_the_console_cannot_print_is_escaped(monkeypatch):

@@ -1,11 +1,13 @@
+import os
+import subprocess
+import sys
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import pytest
 
-from nrmf_jax import programs
-from nrmf_jax.cli import _programs
+from nrmf_jax import cache, programs
 
 
 class Pair(NamedTuple):
@@ -16,8 +18,8 @@ class Pair(NamedTuple):
 @pytest.fixture
 def stored(tmp_path, monkeypatch):
     monkeypatch.setattr(programs, "_compilers", [])
-    monkeypatch.setattr(_programs, "_folder", lambda: tmp_path)
-    _programs.store_traces()
+    monkeypatch.setattr(cache, "_folder", lambda: tmp_path)
+    programs.use_compiler(cache._run)
     return tmp_path
 
 
@@ -30,7 +32,7 @@ def test_a_stored_trace_is_used_by_the_next_process_unless_it_differs_or_is_dama
         return Pair(factor * values["x"], (None, {"sum": values["x"].sum()}))
 
     def next_process(size, factor):
-        _programs._loaded.clear()
+        cache._loaded.clear()
         found = scale({"x": np.ones(size, np.float32)}, factor=factor)
         assert isinstance(found, Pair) and found.rest == (None, {"sum": size})
         np.testing.assert_array_equal(found.scaled, np.full(size, factor))
@@ -64,3 +66,21 @@ def test_a_loop_takes_the_same_steps_plainly_and_traced(run):
         return programs.each_while(lambda sum, row: sum + x * row, 0 * x, rows, wanted=lambda sum, _: sum < 5, reads=x)
 
     assert run(total)(2.0) == 6 and jax.grad(total)(2.0) == 3
+
+
+def test_a_truncated_program_is_written_again_and_the_oldest_go_beyond_the_limit(tmp_path):
+    script = "import jax, nrmf_jax.cache as c; c._MOST_BYTES = 10**6; c.use_cache(); jax.jit(lambda x: 2 * x)(1.0)"
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+    (program,) = (tmp_path / "nrmf-jax").glob("*-cache")
+    program.write_bytes(program.read_bytes()[:100])
+    for name in ("old-cache", "detector"):
+        program.with_name(name).write_bytes(bytes(10**6))
+        os.utime(program.with_name(name), (0, 0))
+    assert (
+        "Warning"
+        not in subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True).stderr
+    )
+    assert program.stat().st_size > 100
+    assert {file.name for file in program.parent.iterdir()} == {program.name, "detector"}

@@ -1,19 +1,25 @@
 """From the files and folders that a user names to the takes in them, each with its output."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from nrmf_jax.cli._options import WRITABLE
 from nrmf_jax.detect import kinds
 from nrmf_jax.detect.kinds import Kind
 from nrmf_jax.errors import InputError, UnusableError
+from nrmf_jax.files.log import read_log
+from nrmf_jax.files.options import WRITABLE, File, ReadOptions
 from nrmf_jax.io import containers, generated
-from nrmf_jax.io.ordering import natural
+from nrmf_jax.io.calibration import read_cameras
+from nrmf_jax.io.ordering import last_number, natural
+from nrmf_jax.io.video_file import is_film
 
 TAKES = (*kinds.ROTATIONS, Kind.GENERATED)  # what a command that works on rotations accepts
+VIEWS = (Kind.PIXELS, Kind.FILM)  # the kinds to which `cameras` applies
+Options = TypeVar("Options", bound=ReadOptions)
 
 
 class Item(NamedTuple):
@@ -37,28 +43,38 @@ class Item(NamedTuple):
     def name(self) -> str:
         return ", ".join(self.inputs) + ("" if self.sample is None else f"#{self.sample}")
 
+    def select(self, options: Options) -> Options:
+        """The options that choose this take of its file."""
+        return options if self.sample is None else dataclasses.replace(options, person=self.sample)
+
 
 def find_inputs(
     paths: Sequence[Path], accepted: Collection[Kind], *, without: Path | None = None
 ) -> Iterator[tuple[Path, Path]]:
     """Files, and those that may be of these kinds anywhere in folders, each with its path relative to what was given.
 
-    A folder's are in the order of their numbers. A folder of frames is one input, and the one `without` is left out.
+    A folder's are in the order of their numbers. A folder of frames is one input. `without` is the output
+    folder, which is left out; with it, so are the results that earlier runs made of these inputs in other subfolders.
     """
-    suffixes, left_out = kinds.suffixes(*accepted), without and without.resolve()
+    suffixes = kinds.suffixes(*accepted)
+    left_out = without and without.resolve()
     whole: Callable[[Path], bool] = kinds.is_one_take if Kind.PIXELS in accepted else lambda folder: False
 
-    def search(folder: Path) -> Iterator[Path]:
+    def search(folder: Path, root: Path, results: frozenset[Path] = frozenset()) -> Iterator[Path]:
         try:
             names = sorted((name for name in os.listdir(folder) if name[0] != "."), key=natural)
         except OSError:
             yield folder  # It is reported when its turn comes.
             return
+        if without and folder != root:
+            results |= _results_in(folder, root)
         for entry in map(folder.joinpath, names):
-            if entry.is_file():
-                yield from [entry] if entry.suffix.lower() in suffixes else []
+            if not os.path.exists(entry):  # A dangling link fails when its turn comes.
+                yield from [entry] if entry.suffix.lower() in ("", *suffixes) else []
+            elif entry.is_file():
+                yield from [entry] if entry.suffix.lower() in suffixes and entry not in results else []
             elif entry.is_dir() and entry.resolve() != left_out:
-                yield from [entry] if whole(entry) else [] if entry.is_symlink() else search(entry)
+                yield from [entry] if whole(entry) else [] if entry.is_symlink() else search(entry, root, results)
 
     if not paths:
         raise InputError("no inputs; name at least one file or folder")
@@ -69,7 +85,7 @@ def find_inputs(
             yield path, Path(path.absolute().name)
             continue
         file = None
-        for file in search(path):
+        for file in search(path, path):
             yield file, Path(os.path.relpath(file, path if file != path else path.parent))
         if file is None:
             raise InputError(f"{path}: holds no {', '.join(suffixes)} files; choose another folder")
@@ -93,10 +109,12 @@ def plan_outputs(
     One input file goes to `output` itself, unless that is a folder or has no suffix. Otherwise `output` is a folder
     that mirrors the inputs, in the format `to` or else their own. The samples of one file are numbered.
     """
-    is_file = output.is_file() or (output.suffix.lower() in (*kinds.suffixes(*Kind), *WRITABLE) and not output.is_dir())
-    named, items = set(paths), []
+    is_folder = os.path.isdir(output)
+    is_file = not is_folder and (os.path.exists(output) or output.suffix.lower() in (*kinds.suffixes(*Kind), *WRITABLE))
+    named = set(paths)
+    items = []
     for file, name in find_inputs(paths, accepted, without=output):
-        if named == {file} and output.suffix and not output.is_dir():
+        if named == {file} and output.suffix and not is_folder:
             target = output
         elif is_file:
             raise InputError(f"{output}: several inputs need a folder as their output, not a file")
@@ -108,8 +126,31 @@ def plan_outputs(
         for sample in samples_in(file, person):
             numbered = target if sample is None else target.with_stem(f"{target.stem}_{sample:03}")
             items.append(Item((str(file),), str(numbered), sample, file in named))
-    _check_distinct(items, accepted)
-    return items
+    return _distinct(items, accepted)
+
+
+def find_views(inputs: Sequence[Path], calibration: Path) -> list[Path]:
+    """The views in the order given, except that a shell lists cam10 before cam2."""
+    views = [file for file, _ in find_inputs(inputs, VIEWS)]
+    if len({is_film(view) for view in views}) > 1:
+        raise InputError(f"{calibration}: its views mix videos and keypoints; name only those of one kind")
+    counted = sorted(views, key=lambda view: natural(str(view)))
+    # By bytes, or without punctuation as most locales have it.
+    spelt = [sorted(views, key=key) for key in (str, lambda view: "".join(filter(str.isalnum, str(view))))]
+    if all(order == counted for order in spelt) or views not in (counted, *spelt):
+        return views
+    numbers = [last_number(name) for name in read_cameras(calibration)]
+    by_number = {last_number(view.stem): view for view in views}
+    if len(numbers) == len(by_number) == len(views) and set(numbers) == set(by_number):
+        return [by_number[number] for number in numbers]
+    return counted
+
+
+def for_each_view(path: Path | None, views: int) -> list[Path]:
+    """The files that an option names: for several cameras, they are numbered from 1."""
+    if path is None:
+        return []
+    return [path] if views == 1 else [path.with_stem(f"{path.stem}_{view + 1}") for view in range(views)]
 
 
 def samples_in(file: Path, person: int | None) -> Sequence[int | None]:
@@ -127,10 +168,34 @@ def sources(items: Iterable[Item]) -> Iterator[Path]:
 
 
 def targets(items: Iterable[Item]) -> Iterator[Path]:
-    return (item.target for item in items)
+    return (item.target for item in items if item.output)
 
 
-def _check_distinct(items: list[Item], accepted: Collection[Kind]) -> None:
+def signature(path: File) -> list[tuple[int, int]]:
+    """The size and time of a file, or of each in a folder. An AMC file's skeletons count too. Empty if it is absent."""
+    path = Path(path)
+    try:
+        files = sorted(path.iterdir()) if path.is_dir() else [path]
+        if path.suffix.lower() == ".amc":
+            files += sorted(path.parent.glob("*.[aA][sS][fF]"))
+        return [(stat.st_size, stat.st_mtime_ns) for stat in map(os.stat, files)]
+    except OSError:
+        return []
+
+
+def _results_in(folder: Path, root: Path) -> set[Path]:
+    """The files that a run into `folder` made of inputs that are still elsewhere under `root`."""
+
+    def is_under_root(source: Path) -> bool:
+        return source.exists() and source.is_relative_to(root.resolve()) and not source.is_relative_to(folder.resolve())
+
+    made = ((output, Path(os.path.normpath(folder.resolve() / source))) for source, _, output in read_log(folder))
+    return {folder / output for output, source in made if output and is_under_root(source)}
+
+
+def _distinct(items: list[Item], accepted: Collection[Kind]) -> list[Item]:
+    """Refuse two takes with one output. A file that will be skipped gives up its claim."""
+
     def is_written(item: Item) -> bool:
         try:
             return kinds.kind_of(item.source) in accepted
@@ -145,3 +210,4 @@ def _check_distinct(items: list[Item], accepted: Collection[Kind]) -> None:
                     f"{other.name} and {item.name} would both be written to {item.output}; give each alone"
                 )
             writers[item.output] = item
+    return [item if writers[item.output] is item else item._replace(output=None) for item in items]

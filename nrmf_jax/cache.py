@@ -1,7 +1,7 @@
-"""Traced programs, kept on disk beside JAX's cache of compiled ones.
+"""Compiled programs and their traces, kept on disk.
 
-JAX finds a compiled program by its trace, and tracing a fit takes several times as long as running it. So the command
-keeps each trace in `jax.export`'s format, by the package's source and the arguments' types.
+JAX finds a compiled program by its trace, and tracing a fit takes several times as long as running it. So each trace is
+kept too, in `jax.export`'s format, by the package's source and the arguments' types.
 """
 
 import contextlib
@@ -11,6 +11,7 @@ import json
 import os
 import re
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -20,17 +21,57 @@ from jax.tree_util import PyTreeDef
 
 from nrmf_jax import programs
 from nrmf_jax.errors import InputError
-from nrmf_jax.io.atomic import atomic_path
+from nrmf_jax.io.atomic import atomic_path, cache_folder
 
 _LIBRARIES = ("jax", "jaxlib", "jaxlie", "flax", "optax", "numpy")
+_MOST_BYTES = 2 << 30  # of each of the two caches
+_DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '(.+?)'")
 _loaded: dict[tuple, tuple[Callable, PyTreeDef]] = {}
+settings: dict[str, bool] = {}  # the arguments of `use_cache`, which an archive's workers repeat
 
 
-def store_traces() -> None:
-    """From now on, unless JAX's cache is off or is no local folder."""
+def use_cache(*, traces: bool = True) -> None:
+    """From now on, keep this process's compiled programs on disk, as the command does, so that later ones start fast.
+
+    The folder is JAX's `jax_compilation_cache_dir`. If that is not set, it becomes `~/.cache/nrmf-jax`, in which the
+    programs that were used longest ago are removed beyond 2 GB. A damaged program is compiled and written again.
+
+    Args:
+      traces: Keep the traces of this package's fits too. Each fit then runs on one device.
+    """
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        jax.config.update("jax_compilation_cache_dir", str(cache_folder()))
+        _trim(cache_folder(), "*-cache")
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     folder = jax.config.values["jax_compilation_cache_dir"]
     if jax.config.values["jax_enable_compilation_cache"] and folder and "://" not in folder:
-        programs.use_compiler(_run)
+        warnings.filterwarnings("always", _DAMAGED.pattern)
+        warnings.showwarning = functools.partial(_remove_damaged, Path(folder), warnings.showwarning)
+        if traces:
+            _trim(_folder(), "*")
+            programs.use_compiler(_run)
+    settings.update(traces=traces)
+
+
+def _remove_damaged(folder: Path, show: Callable, message: Warning | str, *rest: Any, **options: Any) -> None:
+    """JAX warns of a program that it cannot read, by its name alone, and never writes over it."""
+    if damaged := _DAMAGED.match(str(message)):
+        with contextlib.suppress(OSError):
+            for file in folder.glob(f"{damaged[1]}-*-cache"):
+                file.unlink()
+            return
+    show(message, *rest, **options)
+
+
+def _trim(folder: Path, pattern: str) -> None:
+    with contextlib.suppress(OSError):  # Another process may be at it too.
+        found = {file: file.stat() for file in folder.glob(pattern)}
+        size = 0
+        for file in sorted(found, key=lambda file: -max(found[file].st_atime, found[file].st_mtime)):
+            size += found[file].st_size
+            if size > _MOST_BYTES:
+                file.unlink()
 
 
 def _run(function: Callable, arguments: tuple, options: dict[str, Any]) -> Any:
@@ -42,8 +83,10 @@ def _run(function: Callable, arguments: tuple, options: dict[str, Any]) -> Any:
         file = _folder() / hashlib.sha256(name.encode()).hexdigest()
         exported, results = _read(file) or _trace(file, functools.partial(function, **options), leaves, structure)
         # Results are committed to their device. Unless arguments are too, a loop's second step would compile again.
-        place = jax.sharding.SingleDeviceSharding(device)
-        jitted = jax.jit(exported.call, in_shardings=place, compiler_options=programs.compiler_options())
+        place = jax.sharding.make_single_device_sharding(device)
+        named = functools.partial(exported.call)
+        named.__name__ = function.__name__  # type: ignore[attr-defined]
+        jitted = jax.jit(named, in_shardings=place, compiler_options=programs.compiler_options())
         _loaded[device, key] = jitted, results
     call, results = _loaded[device, key]
     return results.unflatten(call(*leaves))
@@ -100,6 +143,6 @@ def _version() -> str:
     """All else that a trace depends on."""
     source = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(programs.__file__).parent.rglob("*.py")))))
     libraries = [getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES]
-    settings = sorted((name, value) for name, value in os.environ.items() if name.startswith("JAX_"))
-    settings = [each for each in settings if each[0] != "JAX_PLATFORMS"]  # Workers set it, and share the traces.
-    return f"{source.hexdigest()} {libraries} {jax.default_backend()} {settings}"
+    # Workers set JAX_PLATFORMS, and share the traces.
+    flags = sorted(each for each in os.environ.items() if each[0].startswith("JAX_") and each[0] != "JAX_PLATFORMS")
+    return f"{source.hexdigest()} {libraries} {jax.default_backend()} {flags}"

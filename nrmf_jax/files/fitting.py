@@ -1,0 +1,196 @@
+"""Any file as observations, and its fit.
+
+A new kind of input is a member of `detect.kinds.Kind`, a case in its `kind_of`, a `Source`, and a row of `SOURCES`.
+"""
+
+import dataclasses
+import itertools
+import pkgutil
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nrmf_jax.body.model import BodyModel
+from nrmf_jax.detect.kinds import Kind, kind_of, unusable
+from nrmf_jax.errors import InputError, naming
+from nrmf_jax.files import checks, paths
+from nrmf_jax.files.options import File, Files, FitOptions, Progress, as_paths
+from nrmf_jax.files.paths import Item
+from nrmf_jax.files.sources.source import Source
+from nrmf_jax.fitting.floor import Floor
+from nrmf_jax.fitting.observation import Observation
+from nrmf_jax.fitting.result import Fit
+from nrmf_jax.io.video_file import CODECS
+from nrmf_jax.prior.model import Prior
+
+_EVERY_KIND = ("fps", "floor", "up")
+_FILMED = ("noise", "height", "person", "estimates", "picture")
+_LENS = ("image_size", "focal")
+# Each kind's class in `sources`, which is imported only when it is needed, and the other options that apply to it.
+SOURCES = {
+    Kind.PIXELS: ("images:KeypointFiles", (*_FILMED, *_LENS, "layout")),
+    Kind.FILM: ("images:Films", (*_FILMED, "focal", "detector", "detections", "overlay")),
+    Kind.POINTS: ("points:PointArray", ("units", "noise", "layout")),
+    Kind.LIFTED: ("points:LiftedPoints", ("noise", "layout", "person")),
+    Kind.MARKERS: ("surfaces:MarkerFile", ("units", "noise", "mapping", "subject")),
+    Kind.CLOUDS: ("surfaces:CloudFiles", ("units", "noise", "sensor")),
+    Kind.GENERATED: ("rotations:GeneratedMotion", ("noise", "person")),
+    Kind.RIG: ("rotations:RotationFile", ("units", "rest", "mapping")),
+    Kind.SMPL: ("rotations:RotationFile", ()),
+    Kind.ESTIMATES: ("rotations:RotationFile", ("person",)),
+}
+# The options that name a file to be written beside the result, and its suffixes.
+SIDE_OUTPUTS = {"picture": (".png",), "overlay": (*CODECS, ".png", ".jpg"), "detections": (".json",)}
+_PER_UNIT = {"mm": 1000.0, "px": 1.0, "degrees": 180 / np.pi}
+
+
+@dataclasses.dataclass(frozen=True)
+class Observed:
+    """What a file holds, as the arguments of `fit`.
+
+    Attributes:
+      observations: In metres with Y up. For an uncalibrated camera, the world is its own frame with Y turned up.
+      fps: Their frame rate.
+      floor: As it was given, except that it is None where the world is not level.
+      up: The file's own up axis.
+    """
+
+    observations: tuple[Observation, ...]
+    fps: float
+    floor: Floor
+    up: str
+
+
+@dataclasses.dataclass(frozen=True)
+class FittedFile:
+    """The fit of a file.
+
+    Attributes:
+      fit: In metres with Y up.
+      description: How the file was read and how well it is explained, in one line.
+      residual: The fit's, in `residual_unit`.
+      residual_unit: "mm", "px" or "degrees".
+    """
+
+    fit: Fit
+    description: str
+    residual: float
+    residual_unit: str
+
+
+def read_observations(prior: Prior, path: Files, *, body: BodyModel | None = None, **options: Any) -> Observed:
+    """Read any file that `fit_file` takes, in order to combine it with other observations in `fit`.
+
+    Args:
+      prior: From `load_prior`. Its joints are the ones to look for.
+      path: A file or a folder of frames; with `cameras`, a list with one for each camera.
+      body: From `load_body`: the model of SMPL parameters, and the skin for point clouds.
+      options: The fields of `FitOptions`. Calibrated cameras need `up`.
+    """
+    item, known = _one_take(prior, path, None, body, False, options)
+    with naming(item.name, *item.inputs, *files_in(known)):
+        source = _open(item, prior, body, known)
+        return Observed(tuple(source.observations()), source.fps, source.floor, source.up)
+
+
+def fit_file(
+    prior: Prior,
+    path: Files,
+    *,
+    output: File | None = None,
+    body: BodyModel | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> FittedFile:
+    """Fit one take of video, 2D or 3D keypoints, joints, markers, point clouds or rotations, as `nrmf fit` does.
+
+    Args:
+      prior: From `load_prior`.
+      path: A file or a folder of frames; with `cameras`, a list with one for each camera.
+      output: Where to write the result, in the format that the suffix names.
+      body: From `load_body`. The fit is then on its bones, and finds its betas.
+      overwrite: Allow an output to replace an input.
+      progress: Called for each frame of a video with the stage, the frames that are done, and their total.
+      options: The fields of `FitOptions`.
+
+    Raises:
+      InputError: The file cannot be read, or is no body as it was read.
+    """
+    item, known = _one_take(prior, path, output, body, overwrite, options)
+    return fit_item(item, prior, body, known, progress)
+
+
+def fit_item(
+    item: Item, prior: Prior, body: BodyModel | None, options: FitOptions, progress: Progress | None
+) -> FittedFile:
+    """`fit_file` after its checks."""
+    with naming(", ".join(item.inputs), *item.inputs, item.output, *files_in(options)):
+        source = _open(item, prior, body, item.select(options), progress)
+        result = source.fit()
+        line = source.conclude(result)
+        if item.output:
+            source.write(item.target, result)
+        source.draw(result)
+    residual = _PER_UNIT[source.residual_unit] * float(result.residual)
+    return FittedFile(result, "; ".join([line, *source.notes]), residual, source.residual_unit)
+
+
+def check_fits(
+    items: Sequence[Item], options: FitOptions, joints: int, *, to: str | None, body: object, overwrite: bool
+) -> None:
+    """Refuse outputs that cannot be written, and options that would do nothing to any input."""
+    estimates = [options.estimates] if options.estimates else []
+    checks.check_formats(itertools.chain(estimates, paths.sources(items)), paths.targets(items), to=to, body=body)
+    read = [value for name, value in options.given().items() if name not in SIDE_OUTPUTS and isinstance(value, Path)]
+    written = itertools.chain(paths.targets(items), side_outputs(items, options))
+    checks.check_outputs(itertools.chain(read, [body], paths.sources(items)), written, overwrite=overwrite)
+
+    applying = {kind: names for kind, (_, names) in SOURCES.items()}
+    if options.cameras:
+        applying |= {kind: (*set(applying[kind]) - set(_LENS), "units", "cameras") for kind in paths.VIEWS}
+    given = [name for name in options.given() if name not in _EVERY_KIND]
+    checks.check_applying(given, (item.source for item in items), applying, lambda file: _kind(file, options, joints))
+
+
+def side_outputs(items: Sequence[Item], options: FitOptions) -> list[Path]:
+    """The files that are written beside the result."""
+    for name in ("estimates", *SIDE_OUTPUTS):
+        if (path := getattr(options, name)) and len(items) > 1:
+            raise InputError(f"`{name}` belongs to one take; fit the inputs one by one")
+        if path and name in SIDE_OUTPUTS and path.suffix.lower() not in SIDE_OUTPUTS[name]:
+            raise InputError(f"{path}: cannot be written; end its name in {' or '.join(SIDE_OUTPUTS[name])}")
+    each = (paths.for_each_view(path, len(items[0].inputs)) for path in (options.overlay, options.detections))
+    return [*filter(None, [options.picture]), *itertools.chain(*each)]
+
+
+def files_in(options: FitOptions) -> Iterable[Path]:
+    return (value for value in vars(options).values() if isinstance(value, Path))
+
+
+def _one_take(
+    prior: Prior, path: Files, output: File | None, body: BodyModel | None, overwrite: bool, options: dict[str, Any]
+) -> tuple[Item, FitOptions]:
+    known = FitOptions(**options)
+    inputs = paths.find_views(as_paths(path), known.cameras) if known.cameras else as_paths(path)
+    if len(inputs) != 1 and not known.cameras:
+        raise InputError(f"there are {len(inputs)} inputs; give one, or the views of one take with their `cameras`")
+    item = Item(tuple(map(str, inputs)), None if output is None else str(output))
+    check_fits([item], known, len(prior.skeleton.names), to=None, body=body, overwrite=overwrite)
+    return item, known
+
+
+def _open(
+    item: Item, prior: Prior, body: BodyModel | None, options: FitOptions, progress: Progress | None = None
+) -> Source:
+    if (kind := _kind(item.source, options, len(prior.skeleton.names))) not in SOURCES:
+        raise unusable(item.source, kind)
+    source = pkgutil.resolve_name(f"nrmf_jax.files.sources.{SOURCES[kind][0]}")
+    return source(as_paths(item.inputs), prior, body, options, progress)
+
+
+def _kind(file: Path, options: FitOptions, joints: int) -> Kind:
+    kind = kind_of(file, joints=joints, layout=options.layout)
+    return Kind.PIXELS if options.cameras and kind is Kind.POINTS else kind

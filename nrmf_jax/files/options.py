@@ -1,0 +1,86 @@
+"""What a user may state about input files. The commands make their flags of these, so JAX is not imported here."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from nrmf_jax.errors import InputError
+
+File = str | os.PathLike[str]
+Files = File | Sequence[File]
+Progress = Callable[[str, int, int], None]  # what is being done, how many are done, and of how many
+WRITABLE = (".npz", ".bvh", ".smpl", ".glb")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """What is known about the inputs. What is not given is detected."""
+
+    fps: float | None = None
+    """Their frames per second, in place of what they state. AMC defaults to 120, HumanML3D to 20, others to 30."""
+    units: str | None = None
+    """Their unit of length: m, dm, cm, mm, in, ft, cmu, or a number of metres. An .npz or .smpl is in metres.
+    Calibrations, and arrays of our own 22 joints, default to m."""
+    up: Literal["x", "y", "z", "-x", "-y", "-z"] | None = None
+    """Their up axis; as a flag, a negative one is written --up=-y. Arrays of our own 22 joints default to y."""
+    rest: Literal["zero", "first", "motion", "smpl"] | None = None
+    """A rig's rest pose: all rotations zero, the first frame, inferred from the motion, or zero and exactly SMPL's."""
+    mapping: Path | None = None
+    """A JSON file that gives a file's names for our joints or markers, such as {"left_wrist": "main_g"}."""
+    person: int | None = None
+    """Whom to follow, counting from 0 for the most prominent; or which sample of generated motion."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            if field.type == Path | None and isinstance(value := getattr(self, field.name), str):
+                object.__setattr__(self, field.name, Path(value))
+
+    def given(self) -> dict[str, Any]:
+        """The options that are not None."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FitOptions(ReadOptions):
+    """What is known about the inputs of a fit. What is not given is detected or estimated."""
+
+    floor: float | Literal["estimate", "none"] = "estimate"
+    """The height of a level floor in metres; "none" for stairs and climbing."""
+    noise: float | None = None
+    """The standard deviation per axis in metres, or in pixels for 2D keypoints."""
+    layout: str | None = None
+    """Joints and keypoints: their order, such as coco17, h36m17, body25, kinect25, mediapipe33 or smpl24; or each
+    point's name, with commas between and - for one that is not used."""
+    cameras: Path | None = None
+    """Videos and 2D keypoints: a Pose2Sim calibration, with one camera for each input in the same order."""
+    image_size: tuple[int, int] | None = None
+    """2D keypoints without cameras: the image's width and height in pixels."""
+    focal: float | None = None
+    """Videos, and 2D keypoints with an image size: the focal length in pixels. The default is the image's diagonal."""
+    height: float | None = None
+    """One camera: the person's height in metres."""
+    estimates: Path | None = None
+    """Videos and 2D keypoints: a mesh regressor's results for the same frames, to refine with them."""
+    picture: Path | None = None
+    """2D keypoints: a .png in which to draw them with the reprojected fit."""
+    overlay: Path | None = None
+    """Videos: an .mp4, .webm, .mov or .avi in which to draw the fit on the footage; for a photo, a .png or .jpg."""
+    detections: Path | None = None
+    """Videos: a .json in which to save what the detector saw. It can be fitted in place of the video."""
+    detector: Path | None = None
+    """Videos: MediaPipe's 0.10.21 wheel or a pose_landmarker .task file, so that nothing is fetched."""
+    subject: str | None = None
+    """Markers: whose to fit, where a file holds several people's; the prefix of their labels."""
+    sensor: tuple[float, float, float] | None = None
+    """Point clouds: where the camera that saw them stood, in their own axes and units."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.floor, float) and not abs(self.floor) < 1e9:
+            raise InputError(f"`floor` is {self.floor}; give a height, 'estimate' or 'none'")
+
+
+def as_paths(files: Files) -> list[Path]:
+    return [Path(files)] if isinstance(files, str | os.PathLike) else [Path(file) for file in files]
