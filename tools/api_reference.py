@@ -26,6 +26,7 @@ _INTERNAL = {
     "Markers": ("per_frame", "residuals", "loss", "unknowns", "regularisers", "sites"),
     "Observation": ("at",),
     "Prior": ("statistics", "fields", "heads", "initialiser", "dynamics", "motion"),
+    "ReadOptions": ("given",),
     "Rotations": ("per_frame", "residuals", "loss"),
     "Take": ("source",),
 }
@@ -48,6 +49,8 @@ def _outline(node: Any, scope: dict[str, Any]) -> str:
                 optional = " = ..." if member.value and "default" in ast.unparse(member.value) else ""
                 plain = member.value if isinstance(member.value, ast.Constant) else None
                 lines.append(ast.unparse(ast.AnnAssign(member.target, member.annotation, plain, 1)) + optional)
+            elif isinstance(member, ast.Expr) and member is not node.body[0]:  # a field's own docstring
+                lines.append(f'"""{inspect.cleandoc(ast.literal_eval(member.value))}"""')
             elif isinstance(member, ast.FunctionDef) and member.name[0] != "_" and member.name not in hidden:
                 lines += [] if node.name == "Prior" else [_outline(member, scope)]
         return f"class {node.name}:\n" + textwrap.indent("\n".join(lines), "    ")
