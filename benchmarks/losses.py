@@ -86,7 +86,7 @@ def minimise(loss: Callable, shape: tuple[int, ...]) -> jax.Array:
 @jax.jit
 def descend_motion(prior: Prior, seen: Motion, units: jax.Array, data: float, scale: Scale) -> jax.Array:
     def loss(x: jax.Array) -> jax.Array:
-        return data * jnp.sum(x**2) / 2 + clip_losses(prior, moved(seen, units * x), None, scale).sum()
+        return data * jnp.sum(x**2) / 2 + clip_losses(prior, moved(seen, units * x), None, None, scale).sum()
 
     return moved(seen, units * minimise(loss, (*seen.rotations.shape[:2], 23, 3))).joints()
 

@@ -81,7 +81,7 @@ def _project(prior: Prior, poses: Any, options: dict, *, mesh: Mesh, steps: int 
         return project_pose(prior, poses, steps=steps, **options, bfloat16=bfloat16)
 
     split, whole = PartitionSpec("poses"), PartitionSpec()
-    sharded = jax.shard_map(local, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False)
+    sharded = jax.shard_map(local, mesh=mesh, in_specs=(whole, split, whole), out_specs=split)
     return sharded(prior, poses, options)
 
 

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from nrmf_jax import geometry
 from nrmf_jax.body.skeleton import Skeleton, ancestry
+from nrmf_jax.sharding import auto_sharded
 
 
 def world_rotations(
@@ -24,10 +25,11 @@ def world_rotations(
         return jnp.where(has_more, geometry.multiply(world[..., above, :], world), world), None
 
     rounds = jnp.asarray(np.array(hops, np.int32).reshape(-1, len(parents)))
-    return jax.lax.scan(absorb, jnp.asarray(rotations), rounds)[0]
+    return jax.lax.scan(absorb, geometry.as_float(rotations), rounds)[0]
 
 
 @jax.jit
+@auto_sharded
 def forward_kinematics(
     skeleton: Skeleton, rotations: Float[ArrayLike, "*batch joints 4"], translation: Float[ArrayLike, "*batch 3"]
 ) -> tuple[Float[Array, "*batch joints 3"], Float[Array, "*batch joints 4"]]:

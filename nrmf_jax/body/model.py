@@ -15,6 +15,7 @@ from nrmf_jax.body.kinematics import forward_kinematics
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.skeleton import Skeleton, ancestry
 from nrmf_jax.errors import InputError
+from nrmf_jax.sharding import auto_sharded
 
 AnyArray = Array | np.ndarray
 
@@ -131,6 +132,7 @@ class BodyModel:
             )
 
     @jax.jit
+    @auto_sharded
     def skin(
         self,
         positions: Float[ArrayLike, "*batch joints 3"],
@@ -144,7 +146,7 @@ class BodyModel:
         """
         one_frame = functools.partial(_skin, self.fold(jnp.shape(positions)[-2]), betas)
         with jax.default_matmul_precision("highest"):
-            return jnp.vectorize(one_frame, signature="(j,3),(j,4)->(v,3)")(positions, rotations)
+            return jnp.vectorize(one_frame, signature="(j,3),(j,4)->(v,3)")(geometry.as_float(positions), rotations)
 
     def vertices(
         self, motion: Motion, *, betas: Float[AnyArray, " n"] | None = None

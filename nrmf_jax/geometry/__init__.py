@@ -2,6 +2,7 @@
 
 from nrmf_jax.geometry._power import distance, riemannian_gradient
 from nrmf_jax.geometry._power import safe_norm as safe_norm
+from nrmf_jax.geometry._so3 import as_float as as_float
 from nrmf_jax.geometry._so3 import (
     exp,
     from_6d,

@@ -5,12 +5,12 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from nrmf_jax.geometry._so3 import inverse, multiply, relative
+from nrmf_jax.geometry._so3 import as_float, inverse, multiply, relative
 
 
 def safe_norm(vector: Float[ArrayLike, "..."], axis: int | tuple[int, ...] = -1) -> Float[Array, "..."]:
     """The Euclidean norm, with derivatives of zero rather than NaN at the origin."""
-    squared = jnp.sum(jnp.square(vector), axis)
+    squared = jnp.sum(jnp.square(as_float(vector)), axis)
     at_origin = squared < 1e-20
     return jnp.where(at_origin, 0, jnp.sqrt(jnp.where(at_origin, 1, squared)))
 

@@ -21,7 +21,7 @@ from nrmf_jax.io.official_file import read_official
 from nrmf_jax.io.torch_file import is_torch_file
 from nrmf_jax.prior.fields import FieldConfig
 from nrmf_jax.prior.measures import Metric
-from nrmf_jax.prior.model import QUANTILES, Prior, PriorConfig, Rule, prior_shapes
+from nrmf_jax.prior.model import QUANTILES, Prior, PriorConfig, Rule, prior_shapes, with_trainable
 from nrmf_jax.prior.official import Activation, OfficialConfig
 
 FORMAT, VERSION = "nrmf-prior", 2
@@ -44,15 +44,20 @@ def save_prior(prior: Prior, path: str | os.PathLike[str]) -> None:
         scratch.write_bytes(safetensors.numpy.save(arrays, {FORMAT: json.dumps(header)}))
 
 
-def load_prior(path: str | os.PathLike[str] | None = None) -> Prior:
+def load_prior(path: str | os.PathLike[str] | None = None, *, trainable: bool = False) -> Prior:
     """Read a prior; by default the shipped human one.
 
     The file is one of `nrmf train`, or a checkpoint of the official NRDF or Pose-NDF with its `config.yaml` beside it.
+    As part of an NNX model it is frozen, unless `trainable` makes its weights `nnx.Param`s.
 
     Raises:
       InputError: The file is missing, damaged, not a prior, or of a newer format.
     """
-    file = Path(path or str(importlib.resources.files("nrmf_jax") / "assets/prior.safetensors"))
+    prior = _read(Path(path or str(importlib.resources.files("nrmf_jax") / "assets/prior.safetensors")))
+    return with_trainable(prior, True) if trainable else prior
+
+
+def _read(file: Path) -> Prior:
     if not file.is_file():
         raise InputError(f"{file}: no such file; give a prior made by `nrmf train`")
     try:

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from nrmf_jax.sharding import varying_like
+
 Carry = TypeVar("Carry")
 _FAN_OUT = 8
 
@@ -17,7 +19,7 @@ def repeat(
     """Apply `step` at most `times` times, as long as `while_` holds.
 
     The loop is `lax.scan`s of rematerialised `lax.scan`s, so reverse mode keeps the activations of one step and
-    `8 log8(times)` carries.
+    `8 log8(times)` carries. Under `shard_map`, some of the carry must vary wherever what the step reads does.
     """
 
     def run(state: tuple[Array, Carry], count: int) -> tuple[Array, Carry]:
@@ -32,4 +34,4 @@ def repeat(
 
         return jax.lax.scan(maybe, state, length=-(-count // inner))[0]
 
-    return run((jnp.zeros((), jnp.int32), carry), max(times, 2))[1] if times > 0 else carry
+    return run(varying_like((jnp.zeros((), jnp.int32), carry)), max(times, 2))[1] if times > 0 else carry

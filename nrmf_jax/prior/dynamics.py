@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nrmf_jax import geometry
 from nrmf_jax.prior.fields import MLP
+from nrmf_jax.sharding import varying_like
 
 HORIZON = 12  # frames drawn at once
 FIRST_COMPONENTS, NEXT_COMPONENTS = 80, 96
@@ -55,7 +56,9 @@ class Flow(nnx.Module):
             return jnp.clip(x - length * self(x, angle, given), -LIMIT, LIMIT), None
 
         noise = temperature**0.5 * jax.random.normal(key, (self.network.out.out_features // 2,))
-        return jax.lax.scan(step, noise, (jnp.arange(_EULER_STEPS, 0.0, -1) - 0.25) * length)[0]
+        return jax.lax.scan(
+            step, varying_like(noise, given, self), (jnp.arange(_EULER_STEPS, 0.0, -1) - 0.25) * length
+        )[0]
 
 
 class Dynamics(NamedTuple):

@@ -77,7 +77,7 @@ class Initialiser(nnx.Module):
           joints: Finite positions; those without confidence are ignored.
           confidence: From 0 to 1: the inverse variance relative to `noise`.
           noise: Standard deviation per axis, in metres.
-          floor: Its height, or NaN if unknown.
+          floor: Its height, or `NO_FLOOR`.
           valid: True for the clip's frames, false for padding after them.
         """
         clips = jax.vmap(prefilter)(joints, confidence, noise, valid)
@@ -104,7 +104,7 @@ class Initialiser(nnx.Module):
 
 
 def _mean(x: Array, valid: Array) -> Array:
-    return jnp.sum(x * valid, 1, keepdims=True) / valid.sum(1, keepdims=True)
+    return jnp.sum(x * valid, 1, keepdims=True) / jnp.maximum(valid.sum(1, keepdims=True), 1)
 
 
 def _features(clip: Prefiltered, confidence: Array, noise: Array, floor: Array) -> Float[Array, "frames inputs"]:
@@ -126,7 +126,7 @@ def _features(clip: Prefiltered, confidence: Array, noise: Array, floor: Array) 
         jnp.stack([1 - confidence, confidence - clip.trust, 2 - 2 * jnp.exp(-clip.gap / 8)], -1),
     ]
     known = jnp.isfinite(floor)
-    height = jnp.where(known, clip.centre[:, 1] - jnp.nan_to_num(floor) - 1.1, 0)
+    height = jnp.where(known, clip.centre[:, 1] - jnp.where(known, floor, 0) - 1.1, 0)
     spin = clip.left[:, 0] * change(clip.left)[:, 1] - clip.left[:, 1] * change(clip.left)[:, 0]
     constants = jnp.stack([1.0 * known, jnp.log(unit / 0.02), 20 * noise])
     whole = [

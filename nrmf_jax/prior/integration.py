@@ -12,10 +12,12 @@ from nrmf_jax.prior.inputs import checks
 from nrmf_jax.prior.model import Prior, State
 from nrmf_jax.prior.precision import widen
 from nrmf_jax.prior.projection import project
+from nrmf_jax.sharding import auto_sharded, varying_like
 
 
 @checks("pose", "velocity", "accelerations")
 @functools.partial(jax.jit, static_argnames="steps")
+@auto_sharded
 def integrate(
     prior: Prior,
     pose: Float[ArrayLike, "*batch joints 4"],
@@ -37,7 +39,7 @@ def integrate(
       velocity: The first frame's, in rad/s.
       accelerations: One per frame, in rad/s^2; they may be noisy.
       fps: By default the prior's.
-      steps: The most steps of each projection. With 0 this is the plain inverse of `geometry.acceleration`.
+      steps: The most steps of each projection. With 0 this is the plain inverse of `states`.
 
     Returns:
       The state at each frame, the first included, with frames on axis -3.
@@ -58,5 +60,5 @@ def integrate(
         velocity = plausible(state.pose, state.velocity + state.acceleration / rate)
         return (plausible(geometry.retract(state.pose, velocity / rate)), velocity), state
 
-    first = geometry.normalize(pose), velocity
+    first = varying_like((geometry.normalize(pose), velocity), accelerations, rate, prior)
     return State(*(jnp.moveaxis(x, 0, -3) for x in jax.lax.scan(advance, first, jnp.moveaxis(accelerations, -3, 0))[1]))

@@ -18,12 +18,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from nrmf_jax import geometry
 from nrmf_jax.body.motion import Motion
+from nrmf_jax.prior.clips import Height, Mask, check_clips, flatten, resample
 from nrmf_jax.prior.inputs import checks
 from nrmf_jax.prior.model import Prior
-from nrmf_jax.prior.motion import Height, check_field_and_motion, resample
 from nrmf_jax.prior.motion_features import STRIDE
-from nrmf_jax.prior.precision import widen
-from nrmf_jax.prior.temporal import blur
+from nrmf_jax.prior.temporal import blur, mean_valid
+from nrmf_jax.sharding import auto_sharded
 
 
 class Scale(NamedTuple):
@@ -40,7 +40,7 @@ MOTION_SCALE, POSE_SCALE = Scale(1200.0, 1.0), Scale(400.0, 0.05)
 _REACH = 8  # samples to each side that share one estimate of the noise
 
 
-def motion_loss(prior: Prior, motion: Motion, *, floor: Height = None) -> Float[Array, ""]:
+def motion_loss(prior: Prior, motion: Motion, *, floor: Height = None, mask: Mask = None) -> Float[Array, ""]:
     """How implausible a motion is, summed over its frames and any batch axes, as a loss to descend.
 
     A weight near 1 suits a data term of half the squared error in units of its noise. It is a true function of the
@@ -50,6 +50,7 @@ def motion_loss(prior: Prior, motion: Motion, *, floor: Height = None) -> Float[
       prior: From `load_prior`.
       motion: In metres with Y up, of any length, frame rate and proportions.
       floor: The height of a level floor, if it is known.
+      mask: True for the real frames. The others are ignored, even if they are NaN, and add nothing to the sum.
 
     Example:
       >>> import jax, jax.numpy as jnp, nrmf_jax
@@ -59,8 +60,8 @@ def motion_loss(prior: Prior, motion: Motion, *, floor: Height = None) -> Float[
       >>> bool(jnp.isfinite(jax.grad(loss)(jnp.zeros((30, 63)))).all())
       True
     """
-    check_field_and_motion(prior, motion, floor)
-    return clip_losses(prior, motion, floor).sum()
+    check_clips(prior, motion, floor, mask)
+    return clip_losses(prior, motion, floor, mask).sum()
 
 
 @checks("pose")
@@ -86,18 +87,24 @@ def pose_loss(prior: Prior, pose: Float[ArrayLike, "*batch joints 4"]) -> Float[
 
 
 @jax.jit
-def clip_losses(prior: Prior, motion: Motion, floor: Height, scale: Scale = MOTION_SCALE) -> Float[Array, "*batch"]:
+@auto_sharded
+def clip_losses(
+    prior: Prior, motion: Motion, floor: Height, mask: Mask, scale: Scale = MOTION_SCALE
+) -> Float[Array, "*batch"]:
     """`motion_loss` of each clip. What was too fast for the field to see is all displacement."""
-    clips = resample(prior, motion, floor)
+    batch = flatten(motion, floor, mask)
+    clips = resample(batch.clips, motion.fps / prior.config.fps, ragged=mask is not None)
     features = clips.working.features(prior.statistics.mean_pose)
     energy = prior.motion_prior().energy(features) / STRIDE
     near = scale(jax.vmap(functools.partial(blur, reach=_REACH))(energy, features.valid))
-    return (clips.lost.shape[1] * near.mean(1) + scale(clips.lost / 2).sum(1)).reshape(motion.rotations.shape[:-3])
+    seen = clips.given.valid.sum(1) * jax.vmap(mean_valid)(features.valid, near)
+    return (seen + scale(clips.lost / 2).sum(1)).reshape(batch.shape)
 
 
+@auto_sharded
 def pose_losses(
     prior: Prior, pose: Float[ArrayLike, "*batch joints 4"], scale: Scale = POSE_SCALE
 ) -> Float[Array, "*batch"]:
     """`pose_loss` of each pose."""
     prior.check_pose(pose)
-    return scale(prior.l2_distance(prior.distance(geometry.normalize(*widen(pose)))) ** 2 / 2)
+    return scale(prior.l2_distance(prior.distance(geometry.normalize(pose))) ** 2 / 2)

@@ -20,6 +20,7 @@ from nrmf_jax.prior.initialiser import Initialiser
 from nrmf_jax.prior.measures import Metric, typical_angle
 from nrmf_jax.prior.motion_field import Energy, Judge
 from nrmf_jax.prior.official import OfficialConfig, OfficialField
+from nrmf_jax.sharding import varying_like
 
 ORDERS = ("pose", "velocity", "acceleration")
 QUANTILES = 201
@@ -62,8 +63,14 @@ class State(NamedTuple):
 
 
 def states(pose: Float[ArrayLike, "*batch frames joints 4"], fps: Float[ArrayLike, ""]) -> State:
-    """The state at each frame of a sequence of poses."""
-    return State(jnp.asarray(pose), geometry.velocity(pose, fps), geometry.acceleration(pose, fps))
+    """The state at each frame of a sequence of poses, such that `integrate` with `steps=0` gives the poses back.
+
+    The rates are those of `geometry.velocity` and `geometry.acceleration`. The first frame is the exception: it has
+    the second's velocity, and so no acceleration.
+    """
+    acceleration = geometry.acceleration(pose, fps)
+    first = np.arange(acceleration.shape[-3]).reshape(*[1] * (acceleration.ndim - 3), -1, 1, 1) == 0
+    return State(jnp.asarray(pose), geometry.velocity(pose, fps), jnp.where(first, 0, acceleration))
 
 
 class Statistics(NamedTuple):
@@ -84,6 +91,11 @@ class MotionPrior(NamedTuple):
     tolerance: Float[Array, ""]
 
 
+class FrozenParam(nnx.Variable):
+    """A weight that NNX's optimisers and gradients pass over, since they look for `nnx.Param`."""
+
+
+@nnx.register_data_type
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Prior:
@@ -140,7 +152,7 @@ class Prior:
         On an exact field that gradient is the displacement from the nearest plausible value. In other metrics
         than L2 it is that of the `l2_distance`.
         """
-        *conditions, value = pose, *rates
+        *conditions, value = varying_like((pose, *rates), self)
         distance, pull_back = jax.vjp(lambda value: self.distance(*conditions, value), value)
         length, chain = jax.vjp(self.l2_distance, distance)
         (gradient,) = pull_back(*chain(length))
@@ -189,6 +201,16 @@ class Prior:
                 raise InputError(f"the {name} has shape {np.shape(rate)}; these poses need {(*shape[:-1], 3)}")
 
 
+def with_trainable(prior: Prior, trainable: bool) -> Prior:
+    """The same prior, its networks' weights held as `nnx.Param` or as `FrozenParam`."""
+
+    def is_variable(node: object) -> bool:
+        return isinstance(node, nnx.Variable)
+
+    kind = nnx.Param if trainable else FrozenParam
+    return jax.tree.map(lambda x: kind(*jax.tree.leaves(x)) if is_variable(x) else x, prior, is_leaf=is_variable)
+
+
 def init_prior(config: PriorConfig, skeleton: Skeleton, *, seed: int = 0) -> Prior:
     """An untrained prior."""
     return _build_prior(config, skeleton, nnx.Rngs(seed))
@@ -214,7 +236,7 @@ def _build_prior(config: PriorConfig, skeleton: Skeleton, rngs: nnx.Rngs) -> Pri
             return OfficialField(kind, rngs=rngs)
         return Field(kind, skeleton.parents, order, rngs=rngs)
 
-    return Prior(
+    prior = Prior(
         config,
         skeleton,
         Statistics(geometry.identity((joints,)), jnp.ones((2, joints)), quantiles, jnp.zeros(count)),
@@ -224,6 +246,7 @@ def _build_prior(config: PriorConfig, skeleton: Skeleton, rngs: nnx.Rngs) -> Pri
         init_dynamics(joints + 1, config.dynamics_width, rngs=rngs) if config.dynamics_width else None,
         init_motion_prior(joints + 1, config.motion_width, rngs=rngs) if config.motion_width else None,
     )
+    return with_trainable(prior, False)
 
 
 def init_motion_prior(joints: int, width: int, *, rngs: nnx.Rngs) -> MotionPrior:

@@ -2,25 +2,20 @@
 
 import dataclasses
 import functools
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from nrmf_jax import geometry
-from nrmf_jax.body.motion import Motion, check_motion
+from nrmf_jax.body.motion import Motion
 from nrmf_jax.errors import InputError
+from nrmf_jax.prior.clips import Height, Mask, Resampled, check_clips, flatten, resample
 from nrmf_jax.prior.model import Prior
-from nrmf_jax.prior.motion_features import STRIDE
-from nrmf_jax.prior.motion_field import Verdict
 from nrmf_jax.prior.motion_flow import Clips, displacement
-from nrmf_jax.prior.precision import widen
-from nrmf_jax.prior.temporal import blur, detail
+from nrmf_jax.prior.temporal import blur, hold, mean_valid
+from nrmf_jax.sharding import auto_sharded, varying_like
 
-Height = Float[ArrayLike, "*#batch"] | None
 _STEPS = 8
 _STEP_SIZE = 0.7  # below 1, since two sides of a mismatch may each offer to mend all of it
 _SPREAD = 12  # frames at the prior's rate over which a repair fades into the motion around it
@@ -37,24 +32,9 @@ class MotionProjection:
     converged: Bool[Array, "*batch"]
 
 
-class Resampled(NamedTuple):
-    """A motion as a flat batch of clips at its own rate, and at the prior's.
-
-    Attributes:
-      lost: The squared step that smoothing took from each frame, where the motion's rate is the higher.
-    """
-
-    given: Clips
-    working: Clips
-    lost: Float[Array, "batch frames"]
-
-    def per_frame(self, values: Float[Array, "batch samples"]) -> Float[Array, "batch frames"]:
-        """One of the field's outputs at the motion's own frames."""
-        times = np.linspace(0, self.working.valid.shape[1] - 1, self.given.valid.shape[1]) / STRIDE
-        return jax.vmap(functools.partial(jnp.interp, times, np.arange(values.shape[1], dtype=float)))(values)
-
-
-def motion_distance(prior: Prior, motion: Motion, *, floor: Height = None) -> Float[Array, "*batch frames"]:
+def motion_distance(
+    prior: Prior, motion: Motion, *, floor: Height = None, mask: Mask = None
+) -> Float[Array, "*batch frames"]:
     """How far each frame is from plausible motion, given the second or so around it.
 
     It sees what the fields of one instant cannot: feet that skate, a body that floats, legs that do not fit the travel.
@@ -65,6 +45,7 @@ def motion_distance(prior: Prior, motion: Motion, *, floor: Height = None) -> Fl
       prior: From `load_prior`.
       motion: In metres with Y up, of any length, frame rate and proportions, with any leading batch axes.
       floor: The height of a level floor. Without it, a steady height above the ground is no fault.
+      mask: True for the real frames. The others are ignored, even if they are NaN, and get a distance of 0.
 
     Example:
       >>> import numpy, nrmf_jax
@@ -73,12 +54,18 @@ def motion_distance(prior: Prior, motion: Motion, *, floor: Height = None) -> Fl
       >>> bool(nrmf_jax.percentile(prior, nrmf_jax.motion_distance(prior, gliding).mean(), field="motion") > 99)
       True
     """
-    check_field_and_motion(prior, motion, floor)
-    return _distance(prior, motion, floor)
+    check_clips(prior, motion, floor, mask)
+    return _distance(prior, motion, floor, mask)
 
 
 def project_motion(
-    prior: Prior, motion: Motion, *, floor: Height = None, steps: int = _STEPS, tolerance: float | None = None
+    prior: Prior,
+    motion: Motion,
+    *,
+    floor: Height = None,
+    mask: Mask = None,
+    steps: int = _STEPS,
+    tolerance: float | None = None,
 ) -> MotionProjection:
     """Move motion to nearby plausible motion, down the gradient of the motion field's energy.
 
@@ -89,6 +76,7 @@ def project_motion(
       prior: From `load_prior`.
       motion: In metres with Y up, of any length, frame rate and proportions, with any leading batch axes.
       floor: The height of a level floor, if it is known.
+      mask: True for the real frames. The others are ignored, even if they are NaN, and come back as they are.
       steps: The most steps to try.
       tolerance: The `motion_distance` at which to stop. By default the prior's own, calibrated on real motion.
 
@@ -103,73 +91,24 @@ def project_motion(
       >>> bool(after.mean() < before.mean() / 2)
       True
     """
-    check_field_and_motion(prior, motion, floor)
+    check_clips(prior, motion, floor, mask)
     if steps < 0:
-        raise InputError(f"steps is {steps}; give 0 or more")
-    return _project(prior, motion, floor, tolerance, steps=steps)
+        raise InputError(f"`steps` is {steps}; give 0 or more")
+    return _project(prior, motion, floor, mask, tolerance, steps=steps)
 
 
-def check_field_and_motion(prior: Prior, motion: Motion, floor: Height) -> None:
-    """Raise `InputError` unless the prior has a motion field, and the motion and the floor suit it."""
-    prior.motion_prior()
-    check_motion(motion, prior.skeleton, batched=True, finite=True)
-    if floor is None or isinstance(floor, jax.core.Tracer):
-        return
-    if isinstance(floor, str) or np.shape(floor) not in ((), motion.rotations.shape[:-3]) or np.isinf(floor).any():
-        raise InputError(f"the floor is {floor!r}; give a height, one for each clip, or None")
-
-
-def resample(prior: Prior, motion: Motion, floor: Height) -> Resampled:
-    """Flatten a motion's batch axes, and bring it to the prior's rate."""
-    *batch, frames, joints, _ = motion.rotations.shape
-    rotations, translation, offsets = widen(motion.rotations, motion.translation, motion.skeleton.offsets)
-
-    def flat(array: ArrayLike, *shape: int) -> Array:
-        return jnp.broadcast_to(array, (*batch, *shape)).reshape(math.prod(batch), *shape)
-
-    given = Clips(
-        motion.skeleton.with_offsets(flat(offsets, joints, 3)),
-        geometry.normalize(flat(rotations, frames, joints, 4)),
-        flat(translation, frames, 3),
-        flat(jnp.asarray(np.nan if floor is None else floor, translation.dtype)),
-        jnp.ones((math.prod(batch), frames), bool),
-    )
-    return _at_rate(given, motion.fps / prior.config.fps)
-
-
-def _at_rate(given: Clips, stride: float) -> Resampled:
-    batch, frames = given.valid.shape
-    count = round((frames - 1) / stride) + 1
-    if count == frames:
-        return Resampled(given, given, jnp.zeros((batch, frames)))
-    # Each round of smoothing halves the band, until what is left can be told at the prior's rate.
-    rotations, path = geometry.make_continuous(given.rotations), given.translation
-    for level in range(max(0, round(math.log2(stride)))):
-        rough = jax.vmap(functools.partial(detail, lag=2**level))
-        rotations, path = rotations - rough(rotations, given.valid), path - rough(path, given.valid)
-    smooth = given._replace(rotations=geometry.normalize(rotations), translation=path)
-    working = _at(smooth, count)
-    return Resampled(given, working, jnp.sum(given.step_from(smooth) ** 2, (2, 3)))
-
-
-def _at(clips: Clips, count: int) -> Clips:
-    times = np.linspace(0, clips.valid.shape[1] - 1, count, dtype=np.float32)
-    moved = Motion(clips.skeleton, clips.rotations, clips.translation, 1.0).at(times)
-    valid = jnp.ones((len(clips.valid), count), bool)
-    return Clips(clips.skeleton, jnp.asarray(moved.rotations), jnp.asarray(moved.translation), clips.floor, valid)
-
-
-def judge(prior: Prior, clips: Resampled) -> Verdict:
-    """The verdict at each of the motion's own frames. Its distance counts the jitter that was too fast to be seen."""
-    found = Verdict(
-        *map(clips.per_frame, prior.motion_prior().judge(clips.working.features(prior.statistics.mean_pose)))
-    )
-    return found._replace(distance=jnp.sqrt(found.distance**2 + clips.lost / len(prior.skeleton.names) + 1e-12))
+def _judge(prior: Prior, clips: Resampled) -> Float[Array, "batch frames"]:
+    """The distance at each of the motion's own frames. It counts the jitter that was too fast for the field to see."""
+    seen = clips.per_frame(prior.motion_prior().judge(clips.working.features(prior.statistics.mean_pose)).distance)
+    return clips.given.valid * jnp.sqrt(seen**2 + clips.lost / len(prior.skeleton.names) + 1e-12)
 
 
 @jax.jit
-def _distance(prior: Prior, motion: Motion, floor: Height) -> Array:
-    return judge(prior, resample(prior, motion, floor)).distance.reshape(motion.rotations.shape[:-2])
+@auto_sharded
+def _distance(prior: Prior, motion: Motion, floor: Height, mask: Mask) -> Array:
+    batch = flatten(motion, floor, mask)
+    clips = resample(batch.clips, motion.fps / prior.config.fps, ragged=mask is not None)
+    return batch.restore(_judge(prior, clips), 0)
 
 
 class _Search(NamedTuple):
@@ -180,43 +119,50 @@ class _Search(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="steps")
-def _project(prior: Prior, motion: Motion, floor: Height, tolerance: float | None, *, steps: int) -> MotionProjection:
-    stop, stride = prior.motion_prior().tolerance if tolerance is None else tolerance, motion.fps / prior.config.fps
-    given = resample(prior, motion, floor).given
+@auto_sharded
+def _project(
+    prior: Prior, motion: Motion, floor: Height, mask: Mask, tolerance: float | None, *, steps: int
+) -> MotionProjection:
+    stop = prior.motion_prior().tolerance if tolerance is None else tolerance
+    stride = motion.fps / prior.config.fps
+    batch = flatten(motion, floor, mask)
 
     def advance(search: _Search, _: None) -> tuple[_Search, None]:
         """Try the pending step. If it is better, take it and plan the next; if not, shorten it."""
         trial = search.best.moved(search.step)
-        distance, step = _plan(prior, _at_rate(trial, stride), stop, stride)
+        distance, step = _plan(prior, resample(trial, stride, ragged=mask is not None), stop, stride)
         better = distance.mean(1) < search.distance.mean(1)
         moved = _Search(trial, distance, step, search.taken + jnp.any(search.step != 0, (1, 2, 3)))
         refused = search._replace(step=0.4 * search.step)
-        return jax.tree.map(jax.vmap(jnp.where, (0, 0, 0)), jax.tree.map(lambda _: better, moved), moved, refused), None
+        return jax.tree.map(functools.partial(jax.vmap(jnp.where), better), moved, refused), None
 
-    still = jnp.zeros((*given.valid.shape, len(prior.skeleton.names) + 1, 3), given.translation.dtype)
-    start = _Search(given, jnp.full_like(still[:, :, 0, 0], jnp.inf), still, jnp.zeros(len(still), jnp.int32))
-    found = jax.lax.scan(jax.checkpoint(advance), start, length=steps + 1)[0]
-    batch = motion.rotations.shape[:-3]
-    rotations, path, distance, taken = (
-        x.reshape((*batch, *x.shape[1:]))
-        for x in (found.best.rotations, found.best.translation, found.distance, found.taken)
+    still = jnp.zeros((*batch.clips.valid.shape, len(prior.skeleton.names) + 1, 3), batch.clips.translation.dtype)
+    start = _Search(batch.clips, jnp.full_like(still[:, :, 0, 0], jnp.inf), still, jnp.zeros(still.shape[0], jnp.int32))
+    found = jax.lax.scan(jax.checkpoint(advance), varying_like(start, prior, stop), length=steps + 1)[0]
+    projected = dataclasses.replace(
+        motion,
+        rotations=batch.restore(found.best.rotations, motion.rotations),
+        translation=batch.restore(found.best.translation, motion.translation),
     )
-    projected = dataclasses.replace(motion, rotations=rotations, translation=path)
-    return MotionProjection(projected, distance, taken, jnp.all(distance <= stop, -1))
+    distance = batch.restore(found.distance, 0)
+    return MotionProjection(projected, distance, found.taken.reshape(batch.shape), jnp.all(distance <= stop, -1))
 
 
 def _plan(prior: Prior, clips: Resampled, stop: ArrayLike, stride: float) -> tuple[Array, Array]:
     """The distance of each frame, and a step that mends the frames that are beyond `stop`."""
-    frames = clips.given.valid.shape[1]
     away = displacement(prior.motion_prior().energy, prior.statistics.mean_pose, clips.working)
-    distance, mended = judge(prior, clips).distance, clips.working.moved(-_STEP_SIZE * away)
-    step = -clips.given.step_from(_at(mended, frames))
-    beyond = (distance > stop).astype(step.dtype)
-    share = jax.vmap(functools.partial(blur, reach=min(frames, round(_SPREAD * stride))))(beyond, clips.given.valid)
-    share = jnp.minimum(4 * share, 1)[..., None]
+    step = clips.step_to(clips.working.moved(-_STEP_SIZE * away))
+    distance = _judge(prior, clips)
+    fade = jax.vmap(functools.partial(_fade, reach=round(_SPREAD * stride)))
+    return distance, fade(step, distance > stop, clips.given.valid)
+
+
+def _fade(step: Array, beyond: Bool[Array, " frames"], valid: Bool[Array, " frames"], *, reach: int) -> Array:
+    """A clip's step in the frames that are `beyond` the tolerance, and less of it up to `reach` frames from them."""
+    share = jnp.minimum(4 * blur(beyond.astype(step.dtype), valid, reach), 1)[:, None]
     # The path keeps its velocity outside the repair, and stays where it is as far as it can.
-    shift = step[:, :, -1]
-    path = jnp.cumsum(share * jnp.diff(shift, axis=1, prepend=shift[:, :1]), 1)
-    path += jnp.mean(share * shift - path, 1, keepdims=True)
-    path = path.at[..., 1].set(share[..., 0] * shift[..., 1])
-    return distance, jnp.concatenate([share[..., None] * step[:, :, :-1], path[:, :, None]], 2)
+    shift = hold(valid, step[:, -1])
+    path = jnp.cumsum(share * jnp.diff(shift, axis=0, prepend=shift[:1]), 0)
+    path += mean_valid(valid, share * shift - path)[None]
+    path = path.at[:, 1].set(share[:, 0] * shift[:, 1])
+    return jnp.concatenate([share[..., None] * step[:, :-1], path[:, None]], 1)

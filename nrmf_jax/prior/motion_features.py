@@ -16,6 +16,7 @@ from nrmf_jax.body.skeleton import Skeleton, ancestry
 from nrmf_jax.prior.temporal import blur, detail, shift, where_valid
 
 STRIDE = 2
+NO_FLOOR = -np.inf  # the height of a floor that is unknown. NaN means the same, but trips `jax.debug_nans`
 
 
 class Group(NamedTuple):
@@ -73,7 +74,7 @@ def describe(
     floor: Float[Array, ""],
     valid: Bool[Array, " frames"],
 ) -> Features:
-    """The features of one clip at the prior's rate. The floor is NaN if unknown."""
+    """The features of one clip at the prior's rate."""
     unit = lever(skeleton)
     skeleton, path = skeleton.with_offsets(skeleton.offsets / unit), (translation - translation[:1]) / unit
     rotations = geometry.make_continuous(rotations)

@@ -49,11 +49,11 @@ class _UNet(nnx.Module):
     def outputs(self, clips: Features) -> Float[Array, "batch samples outputs"]:
         batch, samples = clips.valid.shape
         x = self.embed(
-            jnp.concatenate([clips.joints.reshape(batch, samples, -1), jnp.log1p(clips.jitter) / 2, clips.floor], -1)
+            jnp.concatenate([jax.lax.collapse(clips.joints, 2), jnp.log1p(clips.jitter) / 2, clips.floor], -1)
         )
         x, valid = _even(x), _even(clips.valid[..., None])
         x = self.first(x, valid)
-        coarse = self.down((x * valid).reshape(batch, -1, 2 * x.shape[-1]))
+        coarse = self.down((x * valid).reshape(batch, x.shape[1] // 2, 2 * x.shape[-1]))
         for block in self.middle:
             coarse = block(coarse, valid[:, ::2])
         return self.out(unit_rms(self.last(x + self.up(coarse).reshape(x.shape), valid)[:, :samples]))

@@ -10,13 +10,14 @@ from nrmf_jax import geometry
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.prior.motion_features import Features, describe, lever
 from nrmf_jax.prior.motion_field import Energy
-from nrmf_jax.prior.temporal import where_valid
+from nrmf_jax.prior.temporal import mean_valid, where_valid
+from nrmf_jax.sharding import varying_like
 
 _DRIFT_FRAMES = 8.0  # errors of the root's path that are slower than this show only in its velocity
 
 
 class Clips(NamedTuple):
-    """Clips on one tree. `valid` is false for the padding after a clip, and a floor is NaN if unknown."""
+    """Clips on one tree. `valid` is false for the padding after a clip, and a floor may be `NO_FLOOR`."""
 
     skeleton: Skeleton
     rotations: Float[Array, "batch frames joints 4"]
@@ -49,7 +50,7 @@ def displacement(
     def total(rotations: Array, translation: Array) -> Array:
         return energy(clips._replace(rotations=rotations, translation=translation).features(mean_pose)).sum()
 
-    turn, shift = jax.grad(total, (0, 1))(clips.rotations, clips.translation)
+    turn, shift = jax.grad(total, (0, 1))(*varying_like((clips.rotations, clips.translation), clips, energy, mean_pose))
     shift = jax.vmap(_integrate_drift)(shift * lever(clips.skeleton)[:, None, None], clips.valid)
     return jnp.concatenate([geometry.riemannian_gradient(clips.rotations, turn), shift[:, :, None]], 2)
 
@@ -61,7 +62,7 @@ def _integrate_drift(gradient: Float[Array, "frames 3"], valid: Bool[Array, " fr
     """
 
     def centred(values: Array) -> Array:
-        return where_valid(valid, values - where_valid(valid, values).sum(0, keepdims=True) / valid.sum())
+        return where_valid(valid, values - mean_valid(valid, values)[None])
 
     velocity = -jnp.cumsum(centred(gradient), 0)
     return gradient + centred(jnp.cumsum(velocity, 0) - velocity) / _DRIFT_FRAMES**2

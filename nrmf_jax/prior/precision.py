@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, ArrayLike, BFloat16, Float
 
+from nrmf_jax.sharding import varying_like
+
 Tree = TypeVar("Tree")
 
 
@@ -25,7 +27,8 @@ class _Linear(NamedTuple):
     def __call__(self, x: Float[Array, "*batch k"]) -> Float[Array, "*batch n"]:
         rows, exact = x.reshape(-1, x.shape[-1]), self.kernel.exact
         # Small products have nothing to gain, and XLA's CPU backend may lack the kernel.
-        y = rows @ exact if min(len(rows), *exact.shape) < 64 else _product(rows, self.kernel)
+        small = any(isinstance(size, int) and size < 64 for size in (rows.shape[0], *exact.shape))
+        y = rows @ exact if small else _product(*varying_like((rows, self.kernel)))
         return (y if self.bias is None else y + self.bias[None]).reshape(*x.shape[:-1], exact.shape[-1])
 
 
@@ -55,7 +58,7 @@ def transpose(matrix: Float[Array, "m n"]) -> Float[Array, "n m"]:
     """A transpose that XLA cannot fold into the next product, which on a CPU would then run in float32."""
 
     def in_halves(matrix: Array) -> Array:
-        half = len(matrix) // 2
+        half = matrix.shape[0] // 2
         return jnp.concatenate([matrix[:half].T, matrix[half:].T], 1)
 
     return jax.lax.platform_dependent(matrix, cpu=in_halves, default=jnp.transpose)

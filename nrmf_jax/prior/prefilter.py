@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from nrmf_jax import geometry
 from nrmf_jax.body import human
 from nrmf_jax.prior.temporal import vigour
+from nrmf_jax.sharding import varying_like
 
 # How well each joint tells where the body is, and how well each left-right pair tells which way it faces.
 _CENTRAL = human.per_joint(1, head=0.3, knee=0.03, ankle=0.01, foot=0.01, elbow=0.03, wrist=0.01)
@@ -61,8 +62,8 @@ def smooth(
         return (carry[1] + l1 * x, l2 * x), x
 
     weights = weights[..., None]
-    one, zero = jnp.ones_like(weights[0]), jnp.zeros_like(weights[0] * values[0])
     rows = (weights, values, diagonal + jnp.where(valid, ridge, 1), near, second[:frames])
+    one, zero = varying_like((jnp.ones_like(weights[0]), jnp.zeros_like(weights[0] * values[0])), rows)
     factors = jax.lax.scan(eliminate, (one, one, 0 * one, zero, zero), rows)[1]
     return jax.lax.scan(substitute, (zero, zero), factors, reverse=True)[1]
 
@@ -79,7 +80,7 @@ def prefilter(
     valid: Bool[Array, " frames"],
 ) -> Prefiltered:  # fmt: skip
     """Smooth and fill finite `joints`, of which those with no `confidence` are ignored. `valid` is a prefix."""
-    stiffness = (noise / _TYPICAL_BEND) ** 2
+    stiffness = jnp.maximum((noise / _TYPICAL_BEND) ** 2, 1e-8)
     wild = 3.5 * noise + 0.04
 
     def reweigh(trust: Array, power: Array) -> tuple[Array, Array]:
@@ -88,7 +89,8 @@ def prefilter(
         excess = jnp.sum((joints - track) ** 2, -1) / (wild + _LAG * vigour(track, valid)) ** 2
         return confidence / (1 + excess**2) ** power, track
 
-    trust, tracks = jax.lax.scan(reweigh, confidence, jnp.array([0.7, 1.5, 2], jnp.float32))
+    trust = varying_like(confidence, joints, noise, valid)
+    trust, tracks = jax.lax.scan(reweigh, trust, jnp.array([0.7, 1.5, 2], jnp.float32))
     track, gap = tracks[-1], _gaps(trust > 0.02 * confidence.max())
     ever = (confidence > 0).any(0, keepdims=True)
     fresh = ever * (1 + (gap / 6) ** 2) ** -2

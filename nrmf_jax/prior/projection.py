@@ -17,6 +17,7 @@ from nrmf_jax.prior.inputs import checks
 from nrmf_jax.prior.measures import typical_angle
 from nrmf_jax.prior.model import ORDERS, Prior, State
 from nrmf_jax.prior.precision import in_bfloat16, widen
+from nrmf_jax.sharding import auto_sharded, varying_like
 
 STEPS = {"guarded": 4, "rdfgrad": 50, "euclidean": 50, "unit-gradient": 50}
 _BLOCK = 512
@@ -55,6 +56,7 @@ class _Descent(NamedTuple):
 
 @checks("pose")
 @jax.jit
+@auto_sharded
 def pose_distance(prior: Prior, pose: Float[ArrayLike, "*batch joints 4"]) -> Float[Array, "*batch"]:
     """How far poses are from plausible ones, in radians: the L2 norm over joints of the angles.
 
@@ -65,11 +67,12 @@ def pose_distance(prior: Prior, pose: Float[ArrayLike, "*batch joints 4"]) -> Fl
       pose: Parent-relative `wxyz` quaternions without the root's. Their length and sign do not matter.
     """
     prior.check_pose(pose)
-    return prior.distance(geometry.normalize(*widen(pose)))
+    return prior.distance(geometry.normalize(pose))
 
 
 @checks("state")
 @jax.jit
+@auto_sharded
 def state_distance(prior: Prior, state: State) -> Float[Array, "*batch 3"]:
     """The three fields: pose, velocity given the pose, and acceleration given both.
 
@@ -90,7 +93,13 @@ def percentile(prior: Prior, distance: Float[ArrayLike, "*batch"], *, field: str
       field: "pose", "velocity", "acceleration" or "motion".
     """
     quantiles = prior.motion_prior().quantiles if field == "motion" else _quantiles(prior, field)
-    return jnp.interp(jnp.asarray(distance), quantiles, jnp.linspace(0, 100, len(quantiles)))
+    return _percentile(quantiles, jnp.asarray(distance))
+
+
+@jax.jit
+@auto_sharded
+def _percentile(quantiles: Float[Array, " quantiles"], distance: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    return jnp.interp(distance, quantiles, jnp.linspace(0, 100, len(quantiles)))
 
 
 def _quantiles(prior: Prior, field: str) -> Float[Array, " quantiles"]:
@@ -107,6 +116,7 @@ def _quantiles(prior: Prior, field: str) -> Float[Array, " quantiles"]:
 
 @checks("pose", "step_size")
 @functools.partial(jax.jit, static_argnames=("steps", "bfloat16"))
+@auto_sharded
 def project_pose(
     prior: Prior,
     pose: Float[ArrayLike, "*batch joints 4"],
@@ -142,11 +152,12 @@ def project_pose(
     """
     prior.check_pose(pose)
     prior = in_bfloat16(prior) if bfloat16 else prior
-    return project(prior, geometry.normalize(*widen(pose)), steps=steps, tolerance=tolerance, step_size=step_size)
+    return project(prior, geometry.normalize(pose), steps=steps, tolerance=tolerance, step_size=step_size)
 
 
 @checks("state")
 @functools.partial(jax.jit, static_argnames="steps")
+@auto_sharded
 def project_state(prior: Prior, state: State, *, steps: int | None = None) -> StateProjection:
     """RMF-Grad: project the pose, then the velocity given that pose, then the acceleration given both."""
     prior.check_pose(*state)
@@ -165,7 +176,8 @@ def project(
     prior.check_field(len(inputs) - 1)
     batch, guarded = jnp.shape(inputs[0])[:-2], prior.config.projection == "guarded"
     *conditions, value = (jnp.reshape(x, (math.prod(batch), *jnp.shape(x)[-2:])) for x in inputs)
-    count, steps = len(value), STEPS[prior.config.projection] if steps is None else steps
+    count = value.shape[0]
+    steps = STEPS[prior.config.projection] if steps is None else steps
     if steps < 0:
         raise InputError(f"steps is {steps}; give 0 or more")
     stop = prior.statistics.tolerances[len(conditions)] if tolerance is None else tolerance
@@ -178,8 +190,11 @@ def project(
 
     unknown = jnp.full(count, jnp.inf, value.dtype) if steps else prior.distance(*conditions, value)
     reach = jnp.full_like(unknown, prior.config.step_size if step_size is None else step_size)
-    now = _Descent(conditions, value, unknown, reach, jnp.zeros(count, jnp.int32))
-    if count < 2 * _BLOCK or steps < 2:
+    now = varying_like(_Descent(conditions, value, unknown, reach, jnp.zeros(count, jnp.int32)), prior, stop)
+    # Sorting a batch into blocks needs its size, and would move rows between the devices of a mesh.
+    mesh = jax.sharding.get_abstract_mesh()
+    spread = any(mesh.shape[axis] > 1 for axis in mesh.auto_axes)
+    if jax.export.is_symbolic_dim(count) or spread or count < 2 * _BLOCK or steps < 2:
         now = descend(now, steps)
     else:
         # Most need one step. The others are gathered into the first blocks, and the remaining blocks cost nothing.

@@ -15,24 +15,25 @@ from nrmf_jax.prior.integration import integrate
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.prior.motion_features import lever
 from nrmf_jax.prior.sampling import sample_pose
+from nrmf_jax.sharding import varying_like
 
 BLOCK = 4 * HORIZON  # frames a call, so that one program serves every length
 _CANDIDATES = 2  # a rollout slows down more readily than it sets off, so it starts from the fastest of a few
-# Standing is easier to enter than to leave. So a rollout grows restless while it is slow, and of a few proposals it
-# then favours the liveliest. Speeds are the mean over joints, in levers a frame.
+# Standing is easier to enter than to leave. So while a rollout is slow its bias grows, and of a few proposals it
+# then favours the fastest. Speeds are the mean over joints, in levers a frame.
 _PROPOSALS = 6
-_CALM = 0.06  # the speed above which it is content: about half a metre a second
-_RESTLESSNESS = 0.25  # what one horizon of stillness adds to the power of speed by which proposals are weighted
-_MOST_RESTLESS = 6.0
-_WARMING = 0.15  # the share by which each unit of restlessness raises the temperature
+_TARGET_SPEED = 0.06  # above which the bias falls: about half a metre a second
+_BIAS_GAIN = 0.25  # what one horizon of stillness adds to the bias
+_MAX_BIAS = 6.0
+_TEMPERATURE_GAIN = 0.15  # the share by which each unit of bias raises the temperature
 _MEMORY = 0.93  # the correlation of noisy velocities from frame to frame
 
 
-class Mood(NamedTuple):
-    """Where a rollout stands, and how restless it is."""
+class RolloutState(NamedTuple):
+    """The present instant, and the power of speed by which the next proposals are weighted."""
 
     now: Frames
-    restless: Float[Array, ""]
+    speed_bias: Float[Array, ""]
 
 
 @jax.jit
@@ -58,16 +59,16 @@ def place(prior: Prior, pose: Float[Array, "joints 4"], velocity: Float[Array, "
 
 
 @jax.jit
-def roll_out(prior: Prior, key: PRNGKeyArray, mood: Mood, temperature: float) -> tuple[Mood, Frames]:
-    """How things stand `BLOCK` frames later, and the frames up to then."""
+def roll_out(prior: Prior, key: PRNGKeyArray, state: RolloutState, temperature: float) -> tuple[RolloutState, Frames]:
+    """The state `BLOCK` frames later, and the frames up to then."""
     fps = prior.config.fps
 
-    def advance(mood: Mood, key: PRNGKeyArray) -> tuple[Mood, Frames]:
-        now, restless = mood
+    def advance(state: RolloutState, key: PRNGKeyArray) -> tuple[RolloutState, Frames]:
+        now, bias = state
         if prior.dynamics is None:
             velocities = _noisy_velocities(prior, key, now, temperature)
         else:
-            proposal, restless = _propose(prior, key, mood, temperature)
+            proposal, bias = _propose(prior, key, state, temperature)
             velocities = geometry.velocity(jnp.concatenate([now.rotations, proposal.rotations])[:, 1:], fps)[1:]
         # The integrator reports a frame with the acceleration that leaves it, so the last needs a stand-in.
         accelerations = jnp.diff(velocities, axis=0, append=velocities[-1:]) * fps
@@ -79,26 +80,28 @@ def roll_out(prior: Prior, key: PRNGKeyArray, mood: Mood, temperature: float) ->
         frames = Frames(jnp.concatenate([roots[:, None], pose[1:]], 1), translation)
         # A projection of the pose is no movement, and must not be carried on as one.
         before = frames.rotations[-2].at[1:].set(geometry.retract(pose[-1], -velocity[-1] / fps))
-        return Mood(Frames(jnp.stack([before, frames.rotations[-1]]), translation[-2:]), restless), frames
+        return RolloutState(Frames(jnp.stack([before, frames.rotations[-1]]), translation[-2:]), bias), frames
 
-    last, frames = jax.lax.scan(advance, mood, jax.random.split(key, BLOCK // HORIZON))
+    last, frames = jax.lax.scan(
+        advance, varying_like(state, key, temperature, prior), jax.random.split(key, BLOCK // HORIZON)
+    )
     return last, jax.tree.map(lambda x: x.reshape(BLOCK, *x.shape[2:]), frames)
 
 
-def _propose(prior: Prior, key: PRNGKeyArray, mood: Mood, temperature: float) -> tuple[Frames, Float[Array, ""]]:
-    """The dynamics' next frames, and how restless they leave the rollout."""
+def _propose(
+    prior: Prior, key: PRNGKeyArray, state: RolloutState, temperature: float
+) -> tuple[Frames, Float[Array, ""]]:
+    """The dynamics' next frames, and the bias after them."""
     assert prior.dynamics is not None
-    keys, draw = (
-        jax.random.split(key, _PROPOSALS + 1),
-        functools.partial(prior.dynamics.next, prior.statistics.mean_pose),
-    )
-    warmer: Any = temperature * (1 + _WARMING * mood.restless)
-    proposals = jax.vmap(lambda key: draw(key, mood.now, warmer))(keys[1:])
+    keys = jax.random.split(key, _PROPOSALS + 1)
+    draw = functools.partial(prior.dynamics.next, prior.statistics.mean_pose)
+    warmer: Any = temperature * (1 + _TEMPERATURE_GAIN * state.speed_bias)
+    proposals = jax.vmap(lambda key: draw(key, state.now, warmer))(keys[1:])
     joints = forward_kinematics(prior.skeleton, *proposals)[0] / lever(prior.skeleton)
     speeds = geometry.safe_norm(joints[:, -1] - joints[:, 0]).mean(1) / (HORIZON - 1) + 1e-6
-    chosen = jax.random.categorical(keys[0], mood.restless * jnp.log(speeds))
-    restless = mood.restless + _RESTLESSNESS * (1 - speeds[chosen] / _CALM)
-    return jax.tree.map(lambda leaf: leaf[chosen], proposals), jnp.clip(restless, 0, _MOST_RESTLESS)
+    chosen = jax.random.categorical(keys[0], state.speed_bias * jnp.log(speeds))
+    bias = state.speed_bias + _BIAS_GAIN * (1 - speeds[chosen] / _TARGET_SPEED)
+    return jax.tree.map(lambda leaf: leaf[chosen], proposals), jnp.clip(bias, 0, _MAX_BIAS)
 
 
 def _noisy_velocities(prior: Prior, key: PRNGKeyArray, now: Frames, temperature: float) -> Float[Array, "_ joints 3"]:

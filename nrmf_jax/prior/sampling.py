@@ -11,8 +11,8 @@ from nrmf_jax import geometry
 from nrmf_jax.errors import InputError
 from nrmf_jax.prior.inputs import checks
 from nrmf_jax.prior.model import Prior
-from nrmf_jax.prior.precision import widen
 from nrmf_jax.prior.projection import PoseProjection, project
+from nrmf_jax.sharding import auto_sharded, varying_like
 
 _SCATTER = 0.4  # radians per axis about the mean pose, for a prior that has no dynamics
 _LANGEVIN_STEP = 0.5  # as a share of the way to the plausible set
@@ -21,6 +21,7 @@ _SWEEPS = 12
 
 @checks("temperature")
 @functools.partial(jax.jit, static_argnames=("count", "source", "steps"))
+@auto_sharded
 def sample_pose(
     prior: Prior,
     key: PRNGKeyArray,
@@ -61,6 +62,7 @@ def sample_pose(
 
 @checks("pose", "temperature")
 @functools.partial(jax.jit, static_argnames=("steps", "settle"))
+@auto_sharded
 def vary_pose(
     prior: Prior,
     key: PRNGKeyArray,
@@ -86,21 +88,21 @@ def vary_pose(
       settle: End with a projection. Without it, the result is the chain's last state.
     """
     prior.check_pose(pose)
-    start, keys = geometry.normalize(*widen(pose)), jax.random.split(key, steps + 1)
+    start, keys = geometry.normalize(pose), jax.random.split(key, steps + 1)
     draw = functools.partial(jax.random.normal, shape=(*start.shape[:-1], 3), dtype=start.dtype)
 
-    def wander(carry: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple[Array, Array], None]:
+    def wander(pose: Array, pair: tuple[PRNGKeyArray, PRNGKeyArray]) -> tuple[Array, None]:
         # Averaging consecutive noises (Leimkuhler and Matthews) leaves no bias from the step on a quadratic energy.
-        pose, last, noise = *carry, draw(key)
-        kick = jnp.sqrt(2 * _LANGEVIN_STEP * temperature) * (last + noise) / 2
-        return (geometry.retract(pose, kick - _LANGEVIN_STEP * prior.displacement(pose)[1]), noise), None
+        kick = jnp.sqrt(2 * _LANGEVIN_STEP * temperature) * (draw(pair[0]) + draw(pair[1])) / 2
+        return geometry.retract(pose, kick - _LANGEVIN_STEP * prior.displacement(pose)[1]), None
 
-    varied = jax.lax.scan(wander, (start, draw(keys[0])), keys[1:])[0][0]
+    varied = jax.lax.scan(wander, varying_like(start, prior, key, temperature), (keys[:-1], keys[1:]))[0]
     return project(prior, varied, steps=4).pose if settle else varied
 
 
 @checks("start", "end")
 @functools.partial(jax.jit, static_argnames="count")
+@auto_sharded
 def interpolate_pose(
     prior: Prior, start: Float[ArrayLike, "joints 4"], end: Float[ArrayLike, "joints 4"], count: int
 ) -> Float[Array, "count joints 4"]:
@@ -114,7 +116,7 @@ def interpolate_pose(
         raise InputError(f"the ends have shapes {jnp.shape(start)} and {jnp.shape(end)}; give one pose for each")
     if count < 2:
         raise InputError(f"a path of {count} poses cannot include both ends; ask for at least 2")
-    ends, even = geometry.normalize(jnp.stack(widen(start, end))), jnp.linspace(0, 1, count)
+    ends, even = geometry.normalize(jnp.stack([start, end])), jnp.linspace(0, 1, count)
     allowed = jnp.maximum(jnp.interp(even, jnp.arange(2.0), prior.distance(ends)), prior.statistics.tolerances[0])
 
     def sweep(path: Array, _: None) -> tuple[Array, None]:
@@ -127,4 +129,4 @@ def interpolate_pose(
         return path.at[1:-1].set(geometry.resample(path, times[1:-1])), None
 
     arc = geometry.slerp(ends[0], ends[1], even[:, None]).at[0].set(ends[0]).at[-1].set(ends[1])
-    return jax.lax.scan(sweep, arc, length=_SWEEPS)[0]
+    return jax.lax.scan(sweep, varying_like(arc, prior), length=_SWEEPS)[0]

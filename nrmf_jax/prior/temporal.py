@@ -1,4 +1,4 @@
-"""Layers and filters along time. In all of them `valid` is true for a clip's frames and false for padding after it."""
+"""Layers and filters along time. In all of them `valid` is true for a clip's frames and false for padding."""
 
 from collections.abc import Sequence
 
@@ -45,6 +45,16 @@ def where_valid(valid: Bool[Array, " frames"], values: Float[Array, "frames ..."
     return jnp.where(jnp.expand_dims(valid, range(1, values.ndim)), values, 0)
 
 
+def mean_valid(valid: Bool[Array, " frames"], values: Float[Array, "frames ..."]) -> Float[Array, "..."]:
+    """The mean over the valid frames, or zero if there are none."""
+    return where_valid(valid, values).sum(0) / jnp.maximum(valid.sum(), 1)
+
+
+def hold(valid: Bool[Array, " frames"], values: Float[Array, "frames ..."]) -> Float[Array, "frames ..."]:
+    """With each other frame replaced by the last valid one before it, or by the first frame."""
+    return values[jax.lax.cummax(jnp.where(valid, jnp.arange(len(valid)), 0))]
+
+
 def detail(values: Float[Array, "frames ..."], valid: Bool[Array, " frames"], lag: int) -> Float[Array, "frames ..."]:
     """What the filter (1, 2, 1) / 4, with taps `lag` apart, takes away. Nothing, where it would pass an end."""
     inside = shift(valid, -lag) & shift(valid, lag)
@@ -55,7 +65,7 @@ def blur(values: Float[Array, "frames ..."], valid: Bool[Array, " frames"], reac
     """A triangular average over the valid frames, up to `reach` to each side."""
 
     def total(x: Array) -> Array:
-        terms = [(reach + 1 - abs(lag)) * shift(x, lag) for lag in range(-reach, reach + 1)]
+        terms = [(reach + 1 - abs(lag)) * shift(x, lag) for lag in range(-reach, reach + 1) if abs(lag) < len(x)]
         return sum(terms[1:], terms[0])
 
     count = jnp.expand_dims(total(valid.astype(values.dtype)), range(1, values.ndim))

@@ -89,7 +89,7 @@ def sample_motion(
 
     def draw(key: PRNGKeyArray) -> Sample:
         first, stage = _begin(prior, jax.random.fold_in(key, 0), start)
-        mood, blocks = rollout.Mood(first, jax.device_put(np.float32(0))), []
+        mood, blocks = rollout.RolloutState(first, jax.device_put(np.float32(0))), []
         for block in range(-(-frames // rollout.BLOCK)):
             mood, path = rollout.roll_out(prior, jax.random.fold_in(key, block + 1), mood, temperature)
             blocks.append(path)

@@ -12,7 +12,7 @@ from nrmf_jax.body import human
 from nrmf_jax.errors import InputError
 from nrmf_jax.prior.dynamics import init_dynamics
 from nrmf_jax.prior.initialiser import Initialiser
-from nrmf_jax.prior.model import Prior, PriorConfig, init_motion_prior, init_prior
+from nrmf_jax.prior.model import Prior, PriorConfig, init_motion_prior, init_prior, with_trainable
 from nrmf_jax.training import run_file, tasks
 from nrmf_jax.training.calibration import calibrate, calibrate_motion, measure_scales
 from nrmf_jax.training.corpus import Corpus
@@ -90,7 +90,7 @@ def train(
             motion = motion._replace(**{part: run(getattr(motion, part), task, budgets[part])})
         config = dataclasses.replace(prior.config, motion_width=width)
         prior = calibrate_motion(dataclasses.replace(prior, config=config, motion=motion), validation)
-    return prior
+    return with_trainable(prior, False)
 
 
 def _flags(budget: Budget, schedule: Schedule, recipe: Recipe, widths: dict[str, int]) -> run_file.Settings:

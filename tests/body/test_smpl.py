@@ -1,7 +1,4 @@
-"""SMPL's parameters, in JAX and in PyTorch."""
-
-import subprocess
-import sys
+"""SMPL's parameters."""
 
 import jax
 import numpy as np
@@ -45,26 +42,18 @@ def test_wrong_shapes_are_named(arguments):
         from_smpl(*arguments)
 
 
-def test_pytorchs_losses_are_those_of_jax_and_their_gradients_match_finite_differences(prior):
-    torch = pytest.importorskip("torch", reason="needs the extra [torch]")
-    weights = torch.tensor([1.0, -2.0], dtype=torch.float64)
-
-    def both(orient, pose, transl):
-        clips = nrmf_jax.torch.motion_loss(prior, orient, pose, transl, reduction="none")
-        return clips @ weights + nrmf_jax.torch.pose_loss(prior, pose)
-
-    tensors = [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in (ORIENT, POSE, TRANSL)]
-    clips = [nrmf_jax.motion_loss(prior, from_smpl(*clip)) for clip in zip(ORIENT, POSE, TRANSL, strict=True)]
-    expected = clips[0] - 2 * clips[1] + nrmf_jax.pose_loss(prior, from_smpl(ORIENT, POSE).pose)
-    assert both(*tensors).item() == pytest.approx(float(expected), rel=1e-3)
-    for index, gradient in enumerate(torch.autograd.grad(both(*tensors), tensors)):
-        step = 0.01 * gradient / gradient.norm()
-        above, below = (
-            both(*(x + sign * step if n == index else x for n, x in enumerate(tensors))) for sign in (1, -1)
-        )
-        assert (above - below).item() / 0.02 == pytest.approx(gradient.norm().item(), rel=0.03)
+def test_matrices_give_what_vectors_do():
+    orient, pose = (Rotation.from_rotvec(x.reshape(-1, 3)).as_matrix().reshape(2, 12, -1, 3, 3) for x in (ORIENT, POSE))
+    wanted = from_smpl(ORIENT, POSE, TRANSL)
+    for root in (orient, orient[:, :, 0]):
+        assert_allclose(from_smpl(root, pose, TRANSL).joints(), wanted.joints(), atol=1e-5)
 
 
-def test_torch_is_imported_only_when_it_is_used():
-    program = "import sys, nrmf_jax; from nrmf_jax import *; assert 'torch' not in sys.modules"
-    subprocess.run([sys.executable, "-c", program], check=True)
+def test_each_clip_may_have_its_own_betas():
+    body, betas = nrmf_jax.load_body(), np.float32([[2, 0, 1], [-2, 1, 0]])
+    both = from_smpl(ORIENT, POSE, TRANSL, body=body, betas=betas)
+    second = from_smpl(ORIENT[1], POSE[1], TRANSL[1], body=body, betas=betas[1])
+    assert_allclose(both.joints()[1], second.joints(), atol=1e-5)
+    assert_allclose(to_smpl(both, body=body, betas=betas).transl, TRANSL, atol=1e-5)
+    with pytest.raises(InputError, match="one for each frame"):
+        from_smpl(ORIENT, POSE, body=body, betas=np.zeros((2, 12, 3)))

@@ -52,6 +52,7 @@ def test_distance_is_a_norm_of_weighted_full_angles(metric, order):
     assert_allclose(geometry.distance(a, b, metric=metric, weights=weights), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("angle", [0, 1e-7, 1e-3, np.pi - 1e-3, np.pi - 1e-6, np.pi])
 def test_two_derivatives_are_finite_at_the_identity_and_a_half_turn(angle):
     assert all(np.isfinite(x).all() for x in derivatives(np.float32([[0.6, 0, 0.8]]) * np.float32(angle)))

@@ -8,7 +8,7 @@ import safetensors
 import safetensors.numpy
 from synthetic import joints_of, swing, walk
 
-from nrmf_jax import InputError, load_prior, pose_distance, state_distance, states
+from nrmf_jax import InputError, geometry, load_prior, pose_distance, state_distance, states
 from nrmf_jax.io.prior_file import save_prior
 from nrmf_jax.prior.dynamics import Frames
 
@@ -17,7 +17,9 @@ FIXTURE = Path(__file__).parents[1] / "fixtures" / "prior_v1.safetensors"
 
 def test_a_version_1_prior_still_gives_the_distances_it_gave():
     expected = json.loads(FIXTURE.with_suffix(".json").read_text())
-    np.testing.assert_allclose(state_distance(load_prior(FIXTURE), states(swing(4).pose, 30.0)), expected, rtol=1e-4)
+    pose = swing(4).pose
+    state = states(pose, 30.0)._replace(acceleration=geometry.acceleration(pose, 30.0))
+    np.testing.assert_allclose(state_distance(load_prior(FIXTURE), state), expected, rtol=1e-4)
 
 
 def imported_outputs(prior):

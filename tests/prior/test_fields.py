@@ -78,12 +78,13 @@ def test_the_cascade_brings_each_order_closer_to_the_truth(prior, noisy):
 
 def test_the_integrator_inverts_differences_and_projection_curbs_its_drift(prior):
     truth = nrmf_jax.states(POSES, 30.0)
-    first, accelerations = (POSES[1], truth.velocity[1]), truth.acceleration[1:]
-    assert geometry.distance(nrmf_jax.integrate(prior, *first, accelerations, steps=0).pose, POSES[1:]).max() < 1e-3
-    free, held = (nrmf_jax.integrate(prior, *first, accelerations + 30 * NOISE[1:], steps=n).pose for n in (0, 2))
-    assert geometry.distance(held, POSES[1:])[-1] < 0.4 * geometry.distance(free, POSES[1:])[-1]
+    first, accelerations = (POSES[0], truth.velocity[0]), truth.acceleration
+    assert geometry.distance(nrmf_jax.integrate(prior, *first, accelerations, steps=0).pose, POSES).max() < 1e-3
+    free, held = (nrmf_jax.integrate(prior, *first, accelerations + 30 * NOISE, steps=n).pose for n in (0, 2))
+    assert geometry.distance(held, POSES)[-1] < 0.4 * geometry.distance(free, POSES)[-1]
 
 
+@pytest.mark.slow
 def test_a_flax_model_learns_through_distance_and_projection_under_jit_and_vmap(prior):
     def loss(model, code):
         pose = geometry.exp(model(code).reshape(21, 3))
@@ -101,6 +102,7 @@ def test_a_flax_model_learns_through_distance_and_projection_under_jit_and_vmap(
     assert value < 0.5 * first
 
 
+@pytest.mark.slow
 def test_gradients_through_the_integrator_match_finite_differences(prior):
     def end(scale):
         rolled = nrmf_jax.integrate(prior, POSES[0], scale * 4 * NOISE[0], scale * 60 * NOISE[:4], steps=1)
@@ -110,6 +112,7 @@ def test_gradients_through_the_integrator_match_finite_differences(prior):
     assert evaluate(1.0)[1] == pytest.approx(float(evaluate(1.002)[0] - evaluate(0.998)[0]) / 0.004, rel=0.03)
 
 
+@pytest.mark.slow
 def test_projection_lands_on_an_exact_field_in_one_step():
     goal = quaternions(0.4 * NOISE[0, :3])
 

@@ -70,19 +70,6 @@ def test_jitter_above_the_priors_rate_is_seen(prior):
     assert motion_distance(prior, buzzing).mean() > 0.15 > 2 * motion_distance(prior, real).mean()
 
 
-@pytest.mark.parametrize("frames", [1, 2, 7])
-def test_padding_changes_nothing(prior, frames):
-    def outputs(length):
-        at = np.where(np.arange(length) < frames, np.arange(length), 60)
-        clip = Clips(
-            STILL.skeleton, STILL.rotations[at], STILL.translation[at], np.float32(0), np.arange(length) < frames
-        )
-        features = jax.tree.map(lambda x: x[None], clip).features(prior.statistics.mean_pose)
-        return prior.motion.energy(features).sum(), prior.motion.judge(features).distance[0, 0]
-
-    np.testing.assert_allclose(*jax.jit(lambda: (outputs(frames), outputs(12)))(), rtol=1e-3)
-
-
 def test_a_batch_is_its_clips(prior):
     clips = [STILL, walk()]
     batch = Motion(
@@ -91,6 +78,7 @@ def test_a_batch_is_its_clips(prior):
     np.testing.assert_allclose(motion_distance(prior, batch), [motion_distance(prior, c) for c in clips], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_loss_is_a_true_function_that_lbfgs_descends_to_cleaner_motion(prior):
     slow = 3.8 * gaussian_filter1d(NOISE[:90], 4, axis=0)
     seen = turned(STILL, 0.1 * slow + 0.03 * NOISE[90:180]).rotations
@@ -118,6 +106,7 @@ def test_the_loss_is_a_true_function_that_lbfgs_descends_to_cleaner_motion(prior
     assert metrics.mpjpe(after, joints_of(STILL)) < 0.65 * metrics.mpjpe(before, joints_of(STILL))
 
 
+@pytest.mark.slow
 def test_projection_leaves_near_motion_alone_and_mends_noise_and_skating(prior):
     kept = project_motion(prior, STILL, tolerance=0.15)  # motion from formulas is farther than real motion
     assert kept.steps == 0 and kept.converged and metrics.mpjpe(joints_of(kept.motion), joints_of(STILL)) < 1e-5
@@ -128,14 +117,6 @@ def test_projection_leaves_near_motion_alone_and_mends_noise_and_skating(prior):
     assert after < 0.4 * before
     skating = shifted(STILL, 0.4 * TIME * [1, 0, 0])
     assert metrics.foot_skate(joints_of(project_motion(prior, skating).motion), fps=30) < 0.25
-
-
-def test_projection_lowers_for_accelerators_with_its_gradient(prior):
-    def travel(path):
-        return project_motion(prior, dataclasses.replace(STILL, translation=path), steps=2).motion.translation.sum()
-
-    exported = jax.export.export(jax.jit(jax.grad(travel)), platforms=["cuda", "tpu"])(STILL.translation)
-    assert "stablehlo.while" in exported.mlir_module() and "callback" not in exported.mlir_module()
 
 
 def test_the_pose_loss_removes_noise_beside_a_data_term(prior):

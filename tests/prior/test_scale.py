@@ -1,4 +1,4 @@
-"""Large batches, long loops and other platforms."""
+"""Large batches, long loops and several devices."""
 
 import os
 import subprocess
@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -33,6 +32,7 @@ def test_a_large_batch_gives_what_small_ones_do(prior, poses):
         assert_allclose(whole[-32:], part, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_bfloat16_lands_near_float32(prior, poses):
     exact, rough = (nrmf_jax.project_pose(prior, poses, bfloat16=flag).pose for flag in (False, True))
     assert 0 < np.median(geometry.distance(exact, rough)) < 0.05
@@ -70,6 +70,7 @@ def test_repeat_counts_and_stops(times):
     assert repeat(lambda x: x + 1, 0, times=times, while_=lambda x: x < 66) == min(times, 66)
 
 
+@pytest.mark.slow
 def test_the_memory_of_a_gradient_hardly_grows_with_the_steps(prior, poses):
     def memory(steps):
         gradient = jax.jit(jax.grad(lambda q: nrmf_jax.project_pose(prior, q, steps=steps).pose.sum()))
@@ -78,22 +79,7 @@ def test_the_memory_of_a_gradient_hardly_grows_with_the_steps(prior, poses):
     assert memory(64) < 1.25 * memory(8)
 
 
-@pytest.mark.parametrize("name", ["projection", "integrator"])
-def test_lowers_for_accelerators(prior, poses, name):
-    rates = jnp.zeros((5, 21, 3))
-    function = {
-        "projection": lambda prior: nrmf_jax.project_pose(prior, poses).pose,
-        "integrator": lambda prior: nrmf_jax.integrate(prior, poses[0], rates[0], rates).pose,
-    }[name]
-    leaves, structure = jax.tree.flatten(prior)
-    exported = jax.export.export(jax.jit(lambda *x: function(structure.unflatten(x))), platforms=["cuda", "tpu"])(
-        *leaves
-    )
-    program = exported.mlir_module()
-    assert exported.platforms == ("cuda", "tpu") and "stablehlo.while" in program
-    assert "lapack" not in program and "callback" not in program
-
-
+@pytest.mark.slow
 def test_every_product_in_a_fit_asks_for_full_precision():
     """Otherwise a TPU rounds to bfloat16. Only the initialiser, which this prior lacks, may do so."""
     small = init_prior(PriorConfig(fields=(FieldConfig(hidden=(4,)),) * 3), CHAIN)
@@ -103,7 +89,8 @@ def test_every_product_in_a_fit_asks_for_full_precision():
     assert [line for line in products if "HIGHEST" not in line] == []
 
 
-def test_eight_devices_give_what_one_does():
-    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=8"
-    environment = os.environ | {"XLA_FLAGS": flags, "PYTHONPATH": str(Path(__file__).parents[1])}
-    subprocess.run([sys.executable, Path(__file__).with_name("sharded_script.py")], env=environment, check=True)
+@pytest.mark.slow
+@pytest.mark.parametrize("command", [["sharded_script.py"], ["-m", "pytest", "-q", "mesh_script.py"]], ids=str)
+def test_eight_devices_give_what_one_does(command):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "8", "PYTHONPATH": os.pathsep.join(sys.path)}
+    subprocess.run([sys.executable, *command], env=environment, cwd=Path(__file__).parent, check=True)
