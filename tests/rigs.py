@@ -78,6 +78,33 @@ def make_rig(family, *, frames=90, prefix="", seed=0):
     return rig, [parts[human.NAMES[joint]] for joint in LIMBS]
 
 
+def with_fingers(rig, *, curl=0.6, names="{Side}Hand{Finger}{k}", metacarpals=False):
+    """The rig with five fingers on each hand in place of its thumb stubs. Each finger joint curls towards the palm."""
+    wrists = [rig.parents[rig.names.index(f"{side}Thumb")] for side in SIDES]
+    added = []  # name, parent, offset, rotation vector
+    for (side, x), wrist in zip(SIDES.items(), wrists, strict=True):
+        for finger, z in {"Thumb": 0.04, "Index": 0.025, "Middle": 0, "Ring": -0.02, "Pinky": -0.04}.items():
+            bone = np.array([0.02 * x, 0, 0.02]) if finger == "Thumb" else np.array([0.03 * x, 0, 0])
+            offsets = [(0.03 * x, 0, 0.02) if finger == "Thumb" else (0.09 * x, 0, z), bone, bone, bone]
+            if metacarpals and finger != "Thumb":
+                offsets[:1] = [(0.02 * x, 0, z), (0.07 * x, 0, 0)]
+            parent = wrist
+            for k, offset in enumerate(offsets, 5 - len(offsets)):
+                turn = np.cross(bone, [0, -1, 0]) / np.linalg.norm(bone) * curl * (k in (1, 2, 3))
+                name = names.format(Side=side.title(), Finger=finger, k=k, n=len(added))
+                added.append((name, parent, offset, turn))
+                parent = len(rig.names) + len(added) - 1
+    new_names, parents, offsets, turns = zip(*added, strict=True)
+    ramp = np.linspace(0, 1, len(rig.rotations))[:, None, None]
+    return dataclasses.replace(
+        rig,
+        names=rig.names + new_names,
+        parents=rig.parents + parents,
+        offsets=np.vstack([rig.offsets, offsets]),
+        rotations=np.hstack([rig.rotations, Rotation.from_rotvec(ramp * turns).as_quat(scalar_first=True)]),
+    )
+
+
 def rebound(rig, frames, *, scale=1.0, world=None):
     """The same take after each joint's frame has been turned by one of `frames`, in other units and axes."""
     above = [frames[p] if p >= 0 else (world or Rotation.identity()).inv() for p in rig.parents]

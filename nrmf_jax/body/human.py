@@ -33,6 +33,9 @@ _JOINTS = (
 NAMES = tuple(name for name, _, _ in _JOINTS)
 PARENTS = tuple(parent for _, parent, _ in _JOINTS)
 SKELETON = Skeleton(NAMES, PARENTS, np.array([offset for _, _, offset in _JOINTS], np.float32) / 100)
+# The joints that SMPL-H adds, in its order.
+HAND = tuple(f"{finger}{k}" for finger in ("index", "middle", "pinky", "ring", "thumb") for k in (1, 2, 3))
+FINGERS = tuple(f"{side}_{joint}" for side in ("left", "right") for joint in HAND)
 
 
 def indices(*parts: str) -> np.ndarray:

@@ -1,5 +1,6 @@
 """`nrmf convert`."""
 
+from pathlib import Path
 from typing import Literal
 
 import nrmf_jax
@@ -15,6 +16,7 @@ def main(
     to: Format | None = None,
     skeleton: Literal["human", "own"] | None = None,
     body: Body = None,
+    character: Path | None = None,
     output_up: Literal["y", "z"] | None = None,
     rig: Read = DETECT,
     batch: Batch = PLAIN,
@@ -22,16 +24,20 @@ def main(
     """Convert between motion formats. One bad file does not stop the others.
 
     Args:
-      inputs: BVH, AMC, AMASS .npz and .smpl files, mesh regressors' results, generated motion, or folders of them.
-      output: A .bvh, .npz, .smpl or .glb file, or a folder.
+      inputs: BVH, AMC, FBX, glTF, VRMA, AMASS and .smpl files, regressors' results, generated motion, or folders.
+      output: A .bvh, .npz, .smpl, .glb, .gltf or .vrma file, or a folder.
       to: The format of the files in an output folder.
       skeleton: Write the 22 human joints, or any rig's own. By default a BVH gets the rig's own, others the human.
       body: Your SMPL, SMPL-H or SMPL-X model file, or "open" for the shipped body: the model of SMPL parameters, and
         the mesh of a GLB.
+      character: A rigged GLB, glTF or VRM, or a BVH or FBX, on which to play the result in a .glb or .bvh.
       output_up: The up axis of an .npz or .smpl. AMASS has z.
     """
     with open_archive(inputs, output, to, batch, _show) as archive:
-        return conclude(archive, archive.convert(skeleton=skeleton, body=body, output_up=output_up, **vars(rig)))
+        return conclude(
+            archive,
+            archive.convert(skeleton=skeleton, body=body, character=character, output_up=output_up, **vars(rig)),
+        )
 
 
 def _show(outcome: "nrmf_jax.Outcome") -> None:

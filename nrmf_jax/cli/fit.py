@@ -30,8 +30,8 @@ def main(
     Args:
       inputs: Videos, photos and folders of frames; 3D joints or keypoints (.npy); 2D keypoints (an OpenPose folder,
         AlphaPose or MMPose .json, .npy); markers (.c3d, .trc); point clouds or depth images; a mesh regressor's
-        results; generated motion (HumanML3D, MDM); other rotations (.npz, .smpl, .bvh, .amc); or folders of these.
-        With --cameras they are the views of one take.
+        results; generated motion (HumanML3D, MDM); other rotations (.npz, .smpl, .bvh, .amc, .fbx, .glb); or folders
+        of these. With --cameras they are the views of one take.
       output: A .npz, .bvh, .glb or .smpl file, or a folder. An .npz is on the input's axes and in metres, except
         that 3D joints and keypoints get `joints` back in their --units.
       to: The format of the files in an output folder; npz by default.

@@ -21,13 +21,14 @@ def main(
     floor: float | Literal["estimate", "none"] = "estimate",
     prior: Path | None = None,
     body: Body = None,
+    character: Path | None = None,
     overwrite: bool = False,
     rig: Read = DETECT,
 ) -> None:
     """Fill in motion between keyframes, which are held exactly. Whatever is NaN in the input is filled in too.
 
     Args:
-      inputs: One BVH, AMC, .npz or .smpl take; or two, to be joined by a transition.
+      inputs: One take of rotations, such as a BVH, FBX, GLB or .npz; or two, to be joined by a transition.
       output: A .bvh, .npz, .smpl or .glb file.
       keep: The keyframes, counted from 0, such as 0 20-25 last. All other frames are replaced.
       every: Keep every so many frames, and the last.
@@ -39,6 +40,7 @@ def main(
       prior: A prior other than the shipped one.
       body: Your SMPL, SMPL-H or SMPL-X model file, or "open" for the shipped body: the model of SMPL parameters, and
         the mesh of a GLB.
+      character: A rigged GLB, glTF or VRM, or a BVH or FBX, on which to play the result in a .glb or .bvh.
       overwrite: Allow the output to replace an input.
     """
     model = nrmf_jax.load_prior(prior)
@@ -55,6 +57,7 @@ def main(
         align=align,
         floor=None if floor == "none" else floor,
         body=mesh,
+        character=character,
         overwrite=overwrite,
         log=say,
         **vars(rig),

@@ -8,8 +8,9 @@ import numpy as np
 
 from nrmf_jax.body import human, layouts
 from nrmf_jax.detect.layouts import holds_pixels
+from nrmf_jax.detect.unread import why_unread
 from nrmf_jax.errors import InputError, UnusableError
-from nrmf_jax.io import amass, containers, generated, joints_file, smpl_file, video_file
+from nrmf_jax.io import amass, containers, generated, joints_file, rig_files, smpl_file, video_file
 from nrmf_jax.io.clouds import holds_clouds
 from nrmf_jax.io.detections import holds_frames, holds_lifted
 from nrmf_jax.io.estimates import read_estimates
@@ -34,8 +35,7 @@ class Kind(enum.Enum):
 ROTATIONS = (Kind.RIG, Kind.SMPL, Kind.ESTIMATES)
 # The suffixes that settle the kind, and those of containers, which may hold anything.
 _BY_SUFFIX = {
-    ".bvh": Kind.RIG,
-    ".amc": Kind.RIG,
+    **dict.fromkeys(rig_files.SUFFIXES, Kind.RIG),
     ".json": Kind.PIXELS,
     ".c3d": Kind.MARKERS,
     ".trc": Kind.MARKERS,
@@ -44,7 +44,6 @@ _BY_SUFFIX = {
 }
 _CONTAINERS = (".npz", ".smpl", ".npy", ".pkl", ".pickle", ".joblib", ".pt", ".pth")
 _COMPRESSED = (".z", ".gz", ".bz2", ".xz", ".lzma")  # which make joblib compress; not sought in folders
-_ADVICE = {".asf": "give the .amc file beside it", ".fbx": "export it as BVH"}
 _UNIT = 0.01  # how far a quaternion's length may be from one
 
 
@@ -93,8 +92,7 @@ def kind_of(path: Path, *, joints: int = len(human.NAMES), layout: str | None = 
     if holds_clouds(path):
         return Kind.CLOUDS
     if not names and suffix not in (*_CONTAINERS, *_COMPRESSED):
-        advice = _ADVICE.get(suffix, f"give a .jpg or .png photo, or one of {', '.join(suffixes(*Kind))}")
-        raise UnusableError(f"{path}: not a kind of file that is read; {advice}")
+        raise UnusableError(f"{path}: {why_unread(path)}")
     content = containers.read_container(path)
     if generated.are_results(content) or (isinstance(content, np.ndarray) and generated.are_features(content.shape)):
         return Kind.GENERATED

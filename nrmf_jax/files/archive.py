@@ -23,6 +23,7 @@ from nrmf_jax.io.atomic import remove_scratch
 from nrmf_jax.io.prior_file import load_prior
 
 _LOST = {"status": "unknown", "message": "its host did not log it; put the output in a shared folder", "figures": {}}
+_FILES = ("prior", "body", "character")  # settings that name a file, perhaps as a string
 Counts = collections.Counter[str]
 
 
@@ -69,12 +70,13 @@ class Archive:
     def fit(self, *, prior: File | None = None, body: File | None = None, **options: Any) -> Counts:
         """`fit_file` for each take, by default to `.npz`. The options are the fields of `FitOptions`."""
         known, inputs, output = FitOptions(**options), as_paths(self.inputs), self._output()
+        to = paths.folder_format(self.to, known.character) or "npz"
         if known.cameras:
             if not output.suffix or output.is_dir():
-                output = output / f"{inputs[0].absolute().stem}.{self.to or 'npz'}"
+                output = output / f"{inputs[0].absolute().stem}.{to}"
             items = [Item(tuple(map(str, paths.find_views(inputs, known.cameras))), str(output))]
         else:
-            items = paths.plan_outputs(inputs, output, fitting.SOURCES, to=self.to or "npz", person=known.person)
+            items = paths.plan_outputs(inputs, output, fitting.SOURCES, to=to, person=known.person)
         hosts = self._join()
         joints = len((load_prior(prior).skeleton if prior else human.SKELETON).names)
         fitting.check_fits(items, known, joints, to=self.to, body=body, overwrite=self.overwrite)
@@ -83,14 +85,26 @@ class Archive:
         return self._run(items, start, hosts, vars(known) | {"task": "fit", "prior": prior, "body": body})
 
     def clean(
-        self, *, strength: float = 1.0, prior: File | None = None, body: File | None = None, **options: Any
+        self,
+        *,
+        strength: float = 1.0,
+        prior: File | None = None,
+        body: File | None = None,
+        character: File | None = None,
+        **options: Any,
     ) -> Counts:
         """`clean_motion` for each take, by default to its own format. The options are the fields of `ReadOptions`."""
         known = ReadOptions(**options)
-        items = self._plan(known, body)
+        items = self._plan(known, body, character)
         checks.check_reading(known, paths.sources(items))
-        start = functools.partial(work.cleaning, prior, body, known, strength, bool(self.report))
-        settings = vars(known) | {"task": "clean", "strength": strength, "prior": prior, "body": body}
+        start = functools.partial(work.cleaning, prior, body, character, known, strength, bool(self.report))
+        settings = vars(known) | {
+            "task": "clean",
+            "strength": strength,
+            "character": character,
+            "prior": prior,
+            "body": body,
+        }
         return self._run(items, start, self._join(), settings)
 
     def convert(
@@ -98,6 +112,7 @@ class Archive:
         *,
         skeleton: Literal["human", "own"] | None = None,
         body: File | None = None,
+        character: File | None = None,
         output_up: Literal["y", "z"] | None = None,
         **options: Any,
     ) -> Counts:
@@ -106,16 +121,26 @@ class Archive:
         By default a BVH gets a rig's own `skeleton`, and other formats the human one.
         """
         known = ReadOptions(**options)
-        items = self._plan(known, body)
+        items = self._plan(known, body, character)
         suffixes = {target.suffix.lower() for target in paths.targets(items)}
-        if not self.to and self._output() in next(paths.targets(items)).parents:
+        if not (self.to or character) and self._output() in next(paths.targets(items)).parents:
             raise InputError(f"{self.output}: is taken as a folder; choose the format of its files with `to`")
         if output_up and not suffixes <= {".npz", ".smpl"}:
             raise InputError("`output_up` is for .npz and .smpl outputs; drop it")
-        own = skeleton == "own" or (skeleton is None and suffixes == {".bvh"})
+        if skeleton and character:
+            raise InputError("`character` has a skeleton of its own; drop `skeleton`")
+        own = skeleton == "own" or (skeleton is None and not character and suffixes == {".bvh"})
+        if skeleton == "human" and suffixes <= {".glb", ".gltf"}:
+            body = body or "open"  # Otherwise a glTF file would come back as itself.
         checks.check_reading(known, paths.sources(items), own=own)
-        start = functools.partial(work.converting, body, known, own, output_up)
-        settings = vars(known) | {"task": "convert", "own": own, "output_up": output_up, "body": body}
+        start = functools.partial(work.converting, body, character, known, own, output_up)
+        settings = vars(known) | {
+            "task": "convert",
+            "own": own,
+            "character": character,
+            "output_up": output_up,
+            "body": body,
+        }
         return self._run(items, start, self._join(), settings, devices=False)
 
     def score(self, *, floor: float | None = None, prior: File | None = None, **options: Any) -> Counts:
@@ -135,12 +160,11 @@ class Archive:
             raise InputError("there is nowhere to write; give `output`")
         return Path(self.output)
 
-    def _plan(self, options: ReadOptions, body: File | None) -> list[Item]:
-        items = paths.plan_outputs(
-            as_paths(self.inputs), self._output(), paths.TAKES, to=self.to, person=options.person
-        )
-        checks.check_formats(paths.sources(items), paths.targets(items), to=self.to, body=body)
-        read = itertools.chain(paths.sources(items), [body])
+    def _plan(self, options: ReadOptions, body: File | None, character: File | None) -> list[Item]:
+        to = paths.folder_format(self.to, character)
+        items = paths.plan_outputs(as_paths(self.inputs), self._output(), paths.TAKES, to=to, person=options.person)
+        checks.check_formats(paths.sources(items), paths.targets(items), to=self.to, body=body, character=character)
+        read = itertools.chain(paths.sources(items), [body, character])
         checks.check_outputs(read, paths.targets(items), overwrite=self.overwrite)
         return items
 
@@ -225,7 +249,7 @@ def _fingerprint(item: Item, settings: dict[str, Any]) -> str:
     """It changes with any option, and with the size or time of any file that a take reads or writes."""
     files = [paths.signature(file) for file in (*item.inputs, item.output) if file]
     stated = {
-        name: (paths.signature(value) or str(value)) if name in ("prior", "body") or isinstance(value, Path) else value
+        name: (paths.signature(value) or str(value)) if name in _FILES or isinstance(value, Path) else value
         for name, value in settings.items()
         if value is not None
     }

@@ -7,11 +7,13 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 
 from nrmf_jax.detect.kinds import Kind, kind_of
+from nrmf_jax.detect.unread import FBX_ROUTE
 from nrmf_jax.errors import InputError
 from nrmf_jax.files.options import WRITABLE, File, ReadOptions
+from nrmf_jax.io.rig_files import SCENES
 
 _READ_WITH = {
-    Kind.RIG: ("fps", "up", "units", "rest", "mapping"),
+    Kind.RIG: ("fps", "up", "units", "rest", "mapping", "clip"),
     Kind.SMPL: ("fps", "up"),
     Kind.ESTIMATES: ("fps", "up", "person"),
     Kind.GENERATED: ("fps", "up", "person"),
@@ -42,21 +44,39 @@ def check_applying(
         with contextlib.suppress(InputError):  # It is reported when its turn comes.
             if (kind := kind_of(file)) in applying:
                 found.setdefault(kind, file)
-                idle = [name for name in idle if name not in applying[kind]]
+                useful = set(applying[kind]) - (set() if file.suffix.lower() in SCENES else {"clip"})
+                idle = [name for name in idle if name not in useful]
     if idle and found:
         named = ", ".join(map(str, found.values()))
         read = " and ".join(kind.value for kind in found)
         raise InputError(f"{named}: read as {read}, to which `{idle[0]}` does not apply; drop it")
 
 
-def check_formats(inputs: Iterable[Path], outputs: Iterable[Path], *, to: str | None = None, body: object) -> None:
-    """Refuse an output of a format that is unknown or is not `to`, and a body that nothing would use."""
+def check_formats(
+    inputs: Iterable[Path],
+    outputs: Iterable[Path],
+    *,
+    to: str | None = None,
+    body: object,
+    character: File | None = None,
+) -> None:
+    """Refuse an output of a format that is unknown or is not `to`, a body that nothing uses, and a bad character."""
     suffixes = {path.suffix.lower(): path for path in outputs}
     for suffix, path in suffixes.items():
+        if suffix == ".fbx":
+            raise InputError(f"{path}: {FBX_ROUTE}")
         if suffix not in WRITABLE:
             raise InputError(f"{path}: cannot write this kind of file; end its name in one of {', '.join(WRITABLE)}")
         if to and suffix != f".{to}":
             raise InputError(f"{path}: its suffix disagrees with `to={to!r}`; drop one of them")
+        if suffix == ".vrm" and not character and not any(file.suffix.lower() in SCENES for file in inputs):
+            raise InputError(f"{path}: a VRM is an avatar; give yours as `character`, or write an animation as .vrma")
+    if character:
+        from nrmf_jax.tasks.characters import load_character  # slow to import
+
+        loaded = load_character(character)
+        for path in suffixes.values():
+            loaded.check(path)
     if body and set(suffixes) == {".bvh"} and not any(map(_has_betas, inputs)):
         raise InputError(f"{suffixes['.bvh']}: a BVH has no mesh or betas, so `body` does not apply; drop it")
 

@@ -25,7 +25,7 @@ from nrmf_jax.fitting.result import Fit
 from nrmf_jax.io.video_file import CODECS
 from nrmf_jax.prior.model import Prior
 
-_EVERY_KIND = ("fps", "floor", "up")
+_EVERY_KIND = ("fps", "floor", "up", "character")
 _FILMED = ("noise", "height", "person", "estimates", "picture")
 _LENS = ("image_size", "focal")
 # Each kind's class in `sources`, which is imported only when it is needed, and the other options that apply to it.
@@ -37,7 +37,7 @@ SOURCES = {
     Kind.MARKERS: ("surfaces:MarkerFile", ("units", "noise", "mapping", "subject")),
     Kind.CLOUDS: ("surfaces:CloudFiles", ("units", "noise", "sensor")),
     Kind.GENERATED: ("rotations:GeneratedMotion", ("noise", "person")),
-    Kind.RIG: ("rotations:RotationFile", ("units", "rest", "mapping")),
+    Kind.RIG: ("rotations:RotationFile", ("units", "rest", "mapping", "clip")),
     Kind.SMPL: ("rotations:RotationFile", ()),
     Kind.ESTIMATES: ("rotations:RotationFile", ("person",)),
 }
@@ -143,7 +143,13 @@ def check_fits(
 ) -> None:
     """Refuse outputs that cannot be written, and options that would do nothing to any input."""
     estimates = [options.estimates] if options.estimates else []
-    checks.check_formats(itertools.chain(estimates, paths.sources(items)), paths.targets(items), to=to, body=body)
+    checks.check_formats(
+        itertools.chain(estimates, paths.sources(items)),
+        paths.targets(items),
+        to=to,
+        body=body,
+        character=options.character,
+    )
     read = [value for name, value in options.given().items() if name not in SIDE_OUTPUTS and isinstance(value, Path)]
     written = itertools.chain(paths.targets(items), side_outputs(items, options))
     checks.check_outputs(itertools.chain(read, [body], paths.sources(items)), written, overwrite=overwrite)

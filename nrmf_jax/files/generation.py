@@ -16,6 +16,7 @@ from nrmf_jax.body.skeleton import Skeleton, ancestry
 from nrmf_jax.errors import InputError, naming
 from nrmf_jax.files import checks
 from nrmf_jax.files.options import WRITABLE, File, Files, ReadOptions, as_paths
+from nrmf_jax.files.paths import folder_format
 from nrmf_jax.files.sources.rotations import read_rotations
 from nrmf_jax.fitting.floor import Floor
 from nrmf_jax.io.amass import write_result
@@ -37,8 +38,9 @@ def sample_files(
     seed: int = 0,
     temperature: float | None = None,
     start: File | None = None,
-    to: str = "npz",
+    to: str | None = None,
     body: BodyModel | None = None,
+    character: File | None = None,
     log: Callable[[str], None] = lambda line: None,
     **options: Any,
 ) -> list[Path]:
@@ -59,9 +61,10 @@ def sample_files(
         raise InputError(
             f"`{given[0]}` says how to read a `start` take; give one or drop it. Samples have the prior's rate and Y up"
         )
+    to = folder_format(to, character) or "npz"
     targets = [output / f"sample_{index:03}.{to}" for index in range(count)]
     before = None
-    for take in _read(prior, as_paths(start or []), targets, body, known, None, log):
+    for take in _read(prior, as_paths(start or []), targets, body, character, known, None, log):
         before = dataclasses.replace(take.motion, skeleton=prior.skeleton.with_offsets(take.motion.skeleton.offsets))
     if prior.dynamics is None:
         log("This prior has no dynamics, so samples only wander among plausible poses; see `nrmf train --help`.")
@@ -75,7 +78,7 @@ def sample_files(
             extras = {"contacts": sample.contacts} if sample.contacts.size else None
             write_result(target, sample.motion, body=body, extras=extras)
         else:
-            write_take(target, sample.motion, body=body)
+            write_take(target, sample.motion, character=character, body=body)
         log(f"wrote {target}")
     return targets
 
@@ -93,6 +96,7 @@ def inbetween_files(
     align: bool = False,
     floor: Floor = "estimate",
     body: BodyModel | None = None,
+    character: File | None = None,
     overwrite: bool = False,
     log: Callable[[str], None] = lambda line: None,
     **options: Any,
@@ -113,7 +117,7 @@ def inbetween_files(
         raise InputError("`align` moves a second take; give one or drop the option")
     if every is not None and every < 1:
         raise InputError(f"`every={every}` keeps nothing; give a positive number of frames")
-    takes = _read(prior, files, [Path(output)], body, ReadOptions(**options), overwrite, log)
+    takes = _read(prior, files, [Path(output)], body, character, ReadOptions(**options), overwrite, log)
     with naming(files[0]):
         motion = takes[0].motion
         if seconds is not None and len(takes) == 2:
@@ -127,11 +131,12 @@ def inbetween_files(
             raise InputError("nothing is missing; say what to replace with `keep`, `every`, `gap` or `mask`")
         result = jax.device_get(inbetween.inbetween(prior, motion, known=known, floor=floor))
     like: Take | None = takes[0]
-    if seconds is not None and Path(output).suffix.lower() == ".bvh":
+    if seconds is not None and Path(output).suffix.lower() == ".bvh" and not character:
         like = None  # A rig's other joints have no values for the new frames.
     elif len(takes) == 2:
         like = joined(takes[0], takes[1], motion)
-    write_take(output, result, like=like, body=body)
+    for note in write_take(output, result, like=like, character=character, body=body):
+        log(note)
     log(f"wrote {output}: filled {missing.any(0).sum()} joints in {missing.any(1).sum()} of {motion.frames} frames")
     return result
 
@@ -141,13 +146,14 @@ def _read(
     inputs: list[Path],
     outputs: list[Path],
     body: BodyModel | None,
+    character: File | None,
     options: ReadOptions,
     overwrite: bool | None,
     log: Callable[[str], None],
 ) -> list[Take]:
     """The inputs, once the outputs and the options have been checked."""
-    checks.check_outputs(inputs, outputs, overwrite=overwrite)
-    checks.check_formats(inputs, outputs, body=body)
+    checks.check_outputs([*inputs, character], outputs, overwrite=overwrite)
+    checks.check_formats(inputs, outputs, body=body, character=character)
     checks.check_reading(options, inputs)
     takes = [read_rotations(path, options, skeleton=prior.skeleton, body=body, prior=prior) for path in inputs]
     for take in takes:

@@ -11,7 +11,7 @@ from nrmf_jax.errors import InputError
 File = str | os.PathLike[str]
 Files = File | Sequence[File]
 Progress = Callable[[str, int, int], None]  # what is being done, how many are done, and of how many
-WRITABLE = (".npz", ".bvh", ".smpl", ".glb")
+WRITABLE = (".npz", ".bvh", ".smpl", ".glb", ".gltf", ".vrm", ".vrma")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -31,6 +31,8 @@ class ReadOptions:
     """A JSON file that gives a file's names for our joints or markers, such as {"left_wrist": "main_g"}."""
     person: int | None = None
     """Whom to follow, counting from 0 for the most prominent; or which sample of generated motion."""
+    clip: str | None = None
+    """Which of the clips in a glTF or FBX file: its name, or its number from 0. Without it, several are listed."""
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -46,6 +48,8 @@ class ReadOptions:
 class FitOptions(ReadOptions):
     """What is known about the inputs of a fit. What is not given is detected or estimated."""
 
+    character: Path | None = None
+    """A rigged GLB, glTF or VRM, or a BVH or FBX, on which to play the result in a .glb or .bvh."""
     floor: float | Literal["estimate", "none"] = "estimate"
     """The height of a level floor in metres; "none" for stairs and climbing."""
     noise: float | None = None

@@ -119,14 +119,22 @@ def plan_outputs(
         elif is_file:
             raise InputError(f"{output}: several inputs need a folder as their output, not a file")
         else:
-            own = (
-                name.suffix if name.suffix.lower() in WRITABLE else ".bvh" if name.suffix.lower() == ".amc" else ".npz"
-            )
-            target = output / name.with_suffix(f".{to}" if to else own)
+            target = output / name.with_suffix(f".{to}" if to else own_suffix(name))
         for sample in samples_in(file, person):
             numbered = target if sample is None else target.with_stem(f"{target.stem}_{sample:03}")
             items.append(Item((str(file),), str(numbered), sample, file in named))
     return _distinct(items, accepted)
+
+
+def own_suffix(file: File) -> str:
+    """The suffix of what is made of a file, or played on a character, when no format is chosen."""
+    suffix = Path(file).suffix
+    return suffix if suffix.lower() in WRITABLE else ".bvh" if suffix.lower() in (".amc", ".fbx") else ".npz"
+
+
+def folder_format(to: str | None, character: File | None) -> str | None:
+    """The format that was chosen, or else that of the character, if there is one."""
+    return to or (own_suffix(character)[1:].lower() if character else None)
 
 
 def find_views(inputs: Sequence[Path], calibration: Path) -> list[Path]:

@@ -41,7 +41,9 @@ def fitting(
     return work
 
 
-def cleaning(prior: File | None, body: File | None, options: ReadOptions, strength: float, scored: bool) -> Work:
+def cleaning(
+    prior: File | None, body: File | None, character: File | None, options: ReadOptions, strength: float, scored: bool
+) -> Work:
     from nrmf_jax.files.sources.rotations import read_rotations
     from nrmf_jax.tasks.cleaning import check_strength, clean_motion
     from nrmf_jax.tasks.takes import write_take
@@ -54,29 +56,33 @@ def cleaning(prior: File | None, body: File | None, options: ReadOptions, streng
         take = read_rotations(item.source, item.select(options), skeleton=model.skeleton, body=mesh, prior=model)
         with naming(item.name):
             cleaned = clean_motion(model, take.steadied() if strength else take.motion, strength=strength)
-        write_take(item.target, cleaned.motion, like=take, body=mesh)
+        notes = write_take(item.target, cleaned.motion, like=take, character=character, body=mesh)
         moved = 1000 * np.linalg.norm(joint_positions(cleaned.motion) - joint_positions(take.motion), axis=-1)
         figures: dict[str, Any] = score_motion(model, cleaned.motion).summary() if scored else {}
         if np.isfinite(moved).any():
             figures |= {"residual": float(np.nanmean(moved)), "residual_unit": "mm"}
-        line = take.description + ("" if cleaned.converged else "; DID NOT CONVERGE: this is the best state found")
+        line = "; ".join([take.description, *notes]) + (
+            "" if cleaned.converged else "; DID NOT CONVERGE: this is the best state found"
+        )
         return Outcome(item.name, item.output, _status(cleaned), line, figures, _changes(cleaned, moved))
 
     return work
 
 
-def converting(body: File | None, options: ReadOptions, own: bool, up: str | None) -> Work:
+def converting(body: File | None, character: File | None, options: ReadOptions, own: bool, up: str | None) -> Work:
     from nrmf_jax.files.sources.rotations import read_rotations
-    from nrmf_jax.tasks.takes import write_take
+    from nrmf_jax.tasks.takes import has_fingers, write_take
 
     mesh = body_file.load_body(body) if body else None
 
     def work(item: Item) -> Outcome:
         take = read_rotations(item.source, item.select(options), skeleton="own" if own else None, body=mesh)
-        like = None if item.target.suffix.lower() == ".bvh" and not own else take
-        write_take(item.target, take.motion, like=like, body=mesh, up=up)
+        like = None if item.target.suffix.lower() == ".bvh" and not (own or character) else take
+        notes = write_take(item.target, take.motion, like=like, character=character, body=mesh, up=up)
+        if like is None and has_fingers(take):
+            notes += ("the fingers were left out, since the human `skeleton` has none",)
         figures = {"frames": take.motion.frames, "fps": float(take.motion.fps)}
-        return Outcome(item.name, item.output, OK, take.description, figures)
+        return Outcome(item.name, item.output, OK, "; ".join([take.description, *notes]), figures)
 
     return work
 

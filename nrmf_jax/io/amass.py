@@ -17,9 +17,11 @@ from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.errors import InputError
 from nrmf_jax.io import npz
 from nrmf_jax.io.smpl_take import (
+    BETAS,
     LAYOUTS,
     NoMotionError,
     SmplTake,
+    matching_betas,
     passed_through,
     rest_pose,
     to_motion,
@@ -102,7 +104,7 @@ def write_amass(path: str | os.PathLike[str], take: SmplTake) -> None:
     arrays: dict[str, Any] = passed_through(take) | {
         "poses": poses.reshape(motion.frames, -1),
         "trans": trans,
-        "betas": one_shape(np.asarray(take.betas)),
+        "betas": _stored_betas(take),
         "gender": take.gender,
         "mocap_framerate": float(motion.fps),
         "joints": (world_frames(motion)[0] @ up_rotation(take.up) / unit).astype(np.float32),
@@ -113,6 +115,8 @@ def write_amass(path: str | os.PathLike[str], take: SmplTake) -> None:
         "up": take.up,
         "nrmf_version": VERSION,
     }
+    if "num_betas" in arrays:
+        arrays["num_betas"] = len(arrays["betas"])
     if take.first is not None:
         arrays["first_frame"] = take.first
     if human.is_human(motion.skeleton) and poses.shape[1] in LAYOUTS:
@@ -158,7 +162,7 @@ def as_result(
     if body is not None:
         if not body.fits(motion.skeleton):
             raise InputError(f"{path}: a {body.name} body does not fit this motion's skeleton; choose another body")
-        betas = np.asarray(body.match_betas(motion.skeleton.offsets) if betas is None else betas)
+        betas = matching_betas(body, motion.skeleton) if betas is None else np.asarray(betas)
         others = len(body.names) - len(motion.skeleton.names) if body.name in LAYOUTS.values() else 0
         take = dataclasses.replace(
             take,
@@ -167,6 +171,14 @@ def as_result(
             extras=stored | {"body": np.array(body.name)},
         )
     return take if betas is None else dataclasses.replace(take, betas=np.asarray(betas))
+
+
+def _stored_betas(take: SmplTake) -> Float[np.ndarray, " betas"]:
+    """Sixteen of SMPL's, which GMR insists on; more only where they are not zero. Other models' stay as they are."""
+    betas = np.asarray(one_shape(np.asarray(take.betas)))
+    if not human.is_human(take.motion.skeleton) or str(take.extras.get("body")) == "open":
+        return betas
+    return betas if betas[BETAS:].any() else np.pad(betas, (0, BETAS))[:BETAS]
 
 
 def _poses(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> Float[np.ndarray, "frames joints 3"]:
@@ -184,7 +196,7 @@ def _poses(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> Float[np.
 
 def _betas(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> Float[np.ndarray, " betas"]:
     if "betas" not in arrays:
-        return np.zeros(16)
+        return np.zeros(BETAS)
     betas = npz.numbers(path, arrays, "betas", -1)
     if not np.isfinite(betas).all():
         raise InputError(f"{path}: `betas` are not all finite; correct or remove them")

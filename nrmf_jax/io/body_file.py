@@ -20,13 +20,11 @@ FORMAT, VERSION = "nrmf-body", 1
 SHIPPED = Path(__file__).parents[1] / "assets" / "body.safetensors"
 
 _REQUIRED = ("v_template", "f", "weights", "J_regressor", "kintree_table", "shapedirs")
-_FINGERS = tuple(f"{finger}{k}" for finger in ("index", "middle", "pinky", "ring", "thumb") for k in (1, 2, 3))
-_HANDS = tuple(f"{side}_{finger}" for side in ("left", "right") for finger in _FINGERS)
 _HUMANS = {
     22: ("custom", ()),
     24: ("smpl", ("left_hand", "right_hand")),
-    52: ("smplh", _HANDS),
-    55: ("smplx", ("jaw", "left_eye", "right_eye", *_HANDS)),
+    52: ("smplh", human.FINGERS),
+    55: ("smplx", ("jaw", "left_eye", "right_eye", *human.FINGERS)),
 }
 _MANO_PARENTS = (-1, *(0 if k % 3 == 0 else k for k in range(15)))
 
@@ -99,7 +97,7 @@ def _recognise(parents: tuple[int, ...]) -> tuple[str, tuple[str, ...]]:
         family, more = _HUMANS.get(len(parents), ("custom", tuple(f"joint{j}" for j in range(22, len(parents)))))
         return family, human.NAMES + more
     if parents == _MANO_PARENTS:
-        return "mano", ("wrist", *_FINGERS)
+        return "mano", ("wrist", *human.HAND)
     return "smal" if len(parents) in (33, 35) else "custom", tuple(f"joint{j}" for j in range(len(parents)))
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -23,18 +23,38 @@ _TIPS["right_foot"] = _TIPS["left_foot"]
 
 def motion_as_rig(motion: Motion) -> Animation:
     """A motion in centimetres, as BVH's readers expect, with an end to every last bone."""
-    rig = Animation.from_motion(motion, metres_per_unit=0.01)
-    tips = {joint: offset / 2 for joint, offset in enumerate(rig.offsets) if joint not in rig.parents}
-    if human.is_human(motion.skeleton):
-        size = np.linalg.norm(rig.offsets[human.indices("knee", "ankle")], axis=-1).sum() / 157
-        tips = {human.NAMES.index(name): size * np.array(tip) for name, tip in _TIPS.items()}
-    return dataclasses.replace(rig, tips=tips)
+    rig = in_centimetres(Animation.from_motion(motion), 1.0)
+    if rig.names[: len(human.NAMES)] != human.NAMES:
+        return rig
+    size = np.linalg.norm(rig.offsets[human.indices("knee", "ankle")], axis=-1).sum() / 157
+    tips = {joint: size * np.array(_TIPS[rig.names[joint]]) for joint in rig.tips if rig.names[joint] in _TIPS}
+    return dataclasses.replace(rig, tips={**rig.tips, **tips})
 
 
-def write_bvh(path: str | os.PathLike[str], rig: Animation, *, like: Bvh | None = None) -> None:
-    """Write an animation. `like` is a file of the same rig and length, whose channels and unchanged cells are kept."""
-    channels = [(POSITIONS if joint in rig.positions else ()) + _ZXY for joint in range(len(rig.names))]
-    channels = list(like.channels) if like else channels
+def in_centimetres(rig: Animation, metres_per_unit: float) -> Animation:
+    """A scene's rig in the unit that BVH's readers expect, with an end to every last bone."""
+    size = 100 * metres_per_unit
+    tips = {joint: size * offset / 2 for joint, offset in enumerate(rig.offsets) if joint not in rig.parents}
+    tips |= {joint: size * tip for joint, tip in rig.tips.items()}
+    positions = {joint: size * path for joint, path in rig.positions.items()}
+    offsets = size * rig.offsets
+    offsets[0] *= 0 not in positions  # Some readers add the root's offset to its channels.
+    return dataclasses.replace(rig, offsets=offsets, tips=tips, positions=positions)
+
+
+def write_bvh(
+    path: str | os.PathLike[str], rig: Animation, *, like: Bvh | None = None, channels: Sequence[tuple[str, ...]] = ()
+) -> None:
+    """Write an animation.
+
+    Args:
+      path: The file.
+      rig: The animation.
+      like: A file of the same rig and length, whose channels and unchanged cells are kept.
+      channels: Otherwise, each joint's channels. They are kept wherever they can hold its motion.
+    """
+    given = list(channels) or [()] * len(rig.names)
+    channels = like.channels if like else [_enough(rig, joint, names) for joint, names in enumerate(given)]
     starts = np.cumsum([0, *map(len, channels)])
     order = _depth_first(rig.parents)
     places = dict(zip(order, np.cumsum([0, *(len(channels[joint]) for joint in order)]), strict=False))
@@ -60,6 +80,11 @@ def write_bvh(path: str | os.PathLike[str], rig: Animation, *, like: Bvh | None 
         file.writelines(row % tuple(frame.tolist()) for frame in values)
 
 
+def _enough(rig: Animation, joint: int, given: tuple[str, ...]) -> tuple[str, ...]:
+    needed = (POSITIONS if joint in rig.positions else ()) + _ZXY
+    return given if set(needed) <= set(given) else needed
+
+
 def _depth_first(parents: tuple[int, ...]) -> list[int]:
     order, stack = [], [-1]
     while stack:
@@ -68,7 +93,7 @@ def _depth_first(parents: tuple[int, ...]) -> list[int]:
     return order[1:]
 
 
-def _hierarchy(rig: Animation, channels: list[tuple[str, ...]], order: list[int]) -> Iterator[str]:
+def _hierarchy(rig: Animation, channels: Sequence[tuple[str, ...]], order: list[int]) -> Iterator[str]:
     yield "HIERARCHY"
     stack: list[int] = []
     for joint in [*order, None]:

@@ -18,6 +18,7 @@ from nrmf_jax.body.smpl import SMPL_PELVIS, SMPLX_PELVIS
 from nrmf_jax.errors import InputError, UnusableError
 
 LAYOUTS = {24: "smpl", 52: "smplh", 55: "smplx"}
+BETAS = 16  # in AMASS, and so in the programs that read its layout
 
 
 class NoMotionError(UnusableError):
@@ -55,6 +56,28 @@ class SmplTake:
     first: int | None = None
     level: bool = True
     people: int = 1
+
+
+def fingers_of(take: SmplTake) -> Float[np.ndarray, "frames 30 3"] | None:
+    """The rotation vectors of the take's fingers, unless it has none or they are all flat."""
+    fingers = take.other_poses[:, -len(human.FINGERS) :]
+    has_hands = human.is_human(take.motion.skeleton) and fingers.shape[1] == len(human.FINGERS)
+    return fingers if has_hands and np.nan_to_num(fingers).any() else None
+
+
+def with_fingers(take: SmplTake, fingers: Float[np.ndarray, "frames 30 3"] | None) -> SmplTake:
+    """The take with these fingers, if its layout has room for any. SMPL's has not."""
+    face = (take.other_poses.shape[1] or len(human.FINGERS)) - len(human.FINGERS)
+    if fingers is None or face < 0:
+        return take
+    return dataclasses.replace(take, other_poses=np.pad(fingers, ((0, 0), (face, 0), (0, 0))))
+
+
+def matching_betas(body: BodyModel, skeleton: Skeleton) -> Float[np.ndarray, " betas"]:
+    """The likeliest of the model's first shapes with these bones. SMPL-X's later columns are facial expressions."""
+    count = 10 if (body.name, body.num_betas) == ("smplx", 20) else BETAS  # Version 1.0 has ten of each.
+    body = dataclasses.replace(body, joint_directions=body.joint_directions[..., :count])
+    return np.asarray(body.match_betas(skeleton.offsets))
 
 
 def revised(take: SmplTake, motion: Motion, up: str) -> SmplTake:

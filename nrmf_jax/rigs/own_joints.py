@@ -9,7 +9,7 @@ from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.errors import InputError
-from nrmf_jax.rigs.rig import Animation, lineage
+from nrmf_jax.rigs.rig import Animation, Stated, lineage
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,11 +27,17 @@ class OwnJoints:
 
 
 def measure(
-    rig: Animation, *, units: str | float | None = None, up: str | None = None, skeleton: Skeleton | None = None
+    rig: Animation,
+    *,
+    units: str | float | None = None,
+    up: str | None = None,
+    skeleton: Skeleton | None = None,
+    stated: Stated | None = None,
 ) -> OwnJoints:
     """Check a rig against the `skeleton` it should have, if any, and choose its units by that skeleton's size.
 
-    With neither `units` nor a skeleton, it is in the largest of m, cm and mm that leaves it under 5 m from the root.
+    With neither `units` nor a skeleton, it is in the file's unit, or else the largest of m, cm and mm, that leaves it
+    under 5 m from the root.
     """
     if rig.parents.count(-1) > 1:
         raise InputError("it has several roots; export one skeleton a file")
@@ -40,14 +46,15 @@ def measure(
             f"its tree of {len(rig.names)} joints is not the expected one, of {len(skeleton.names)} joints from "
             f"{skeleton.names[0]!r}; use takes of one rig"
         )
+    stated = stated or Stated()
     reach = _reach(rig.parents, _offsets(rig))
     if units is not None:
         scale = axes.metres_per_unit(units)
     elif skeleton is not None and reach > 0 and (wanted := _reach(rig.parents, np.asarray(skeleton.offsets))) > 0:
         scale = min(axes.UNITS.values(), key=lambda size: abs(np.log(reach * size / wanted)))
     else:
-        scale = next((size for size in (1.0, 0.01) if reach * size < 5), 0.001)
-    up = up or "y"
+        scale = next((size for size in (stated.unit, 1.0, 0.01) if size and reach * size < 5), 0.001)
+    up = up or stated.up or "y"
     description = f"rig of {len(rig.names)} joints kept as it is, units {axes.describe_units(scale)}, {up.upper()} up"
     return OwnJoints(scale, up, description)
 
@@ -57,8 +64,11 @@ def to_motion(rig: Animation, own: OwnJoints) -> Motion:
     offsets, rotations = _offsets(rig), rig.rotations.astype(np.float32)
     rotations[:, 0] = quat.multiply(own.upright, rig.rotations[:, 0])
     path = np.broadcast_to(rig.positions.get(0, rig.offsets[0]), (len(rotations), 3))
-    if rig.parents.count(0) == 1 and 1 in rig.positions:  # An extra root, whose only child travels.
-        path = path + quat.rotate(rig.rotations[:, 0], rig.positions[1] - offsets[1])
+    # Under extra roots, an only child may be what travels.
+    trunk = [j for j in rig.positions if j and all(rig.parents.count(k) == 1 for k in lineage(rig.parents, j)[:-1])]
+    _, turns = rig.world(trunk)
+    for joint in trunk:
+        path = path + quat.rotate(turns[rig.parents[joint]], rig.positions[joint] - offsets[joint])
     skeleton = Skeleton(rig.names, rig.parents, (offsets * own.scale).astype(np.float32))
     return Motion(skeleton, rotations, (quat.rotate(own.upright, path) * own.scale).astype(np.float32), rig.fps)
 

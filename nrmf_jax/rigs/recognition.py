@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 
 from nrmf_jax.body import human
 from nrmf_jax.errors import InputError
-from nrmf_jax.rigs.rig import lineage
+from nrmf_jax.rigs import anatomy
+from nrmf_jax.rigs.rig import Animation, Stated, descendants, lineage
 
 SIDES = ("left", "right")
 SPINE = ("spine1", "spine2", "spine3")
@@ -24,7 +25,18 @@ _FAMILIES = {
     "Rokoko": "inhandindex",
     "MotionBuilder": "leftupleg$",
 }
-_FIX = "name its joints in a --mapping file"
+_FIX = "name its joints in a `mapping` file"
+
+
+def identify(rig: Animation, mapping: Mapping[str, str] | None, stated: Stated) -> dict[str, int]:
+    """`recognise`, helped by what the file states; or else by the rig's shape, where its names say too little."""
+    table = {part: rig.names[joint] for part, joint in stated.parts.items() if part in human.NAMES}
+    try:
+        return recognise(rig.names, rig.parents, table | dict(mapping or {}))
+    except InputError:
+        if mapping or table or (shaped := anatomy.find_parts(rig.filled())) is None:
+            raise
+    return _complete(rig.names, rig.parents, shaped)
 
 
 def recognise(
@@ -35,7 +47,11 @@ def recognise(
     The pelvis, spine3, head and the three joints of each limb are always there. A rig with no spine has its pelvis
     as spine3. `mapping` gives the rig's names for some human joints, and overrides what would be found.
     """
-    found = _given(names, mapping or {})
+    return _complete(names, parents, _given(names, mapping or {}))
+
+
+def _complete(names: Sequence[str], parents: tuple[int, ...], given: Mapping[str, int]) -> dict[str, int]:
+    found = dict(given)
     plain = [_plain(name) for name in names]
     for side in SIDES:
         for end, above in (("wrist", ("elbow", "shoulder")), ("ankle", ("knee", "hip"))):
@@ -68,7 +84,7 @@ def recognise(
         if collar := _below(parents, found["head"], found[f"{side}_shoulder"])[:-1]:
             found.setdefault(f"{side}_collar", collar[0])
         ankle = found[f"{side}_ankle"]
-        toes = [j for j in _descendants(parents, ankle) if re.search("toe|ball|(?<!fore)foot", plain[j])]
+        toes = [j for j in descendants(parents, ankle) if re.search("toe|ball|(?<!fore)foot", plain[j])]
         if toes := [j for j in toes if not re.search("end|nub|tip|twist|roll|heel", plain[j])]:
             found.setdefault(f"{side}_foot", toes[0])
     _check_distinct(found, names)
@@ -110,7 +126,7 @@ def _extremity(plain: list[str], parents: tuple[int, ...], side: str, end: str) 
         return [j for j in usable if pattern.search(plain[j]) and not _is_helper(plain, parents, j)]
 
     ends = named(_WORDS[end][0]) or [
-        j for above in named(_WORDS[end][1]) for j in _descendants(parents, above) if not _is_helper(plain, parents, j)
+        j for above in named(_WORDS[end][1]) for j in descendants(parents, above) if not _is_helper(plain, parents, j)
     ]
     if not ends:
         raise InputError(f"not a humanoid rig that is recognised: no joint is named like a {side} {end}; {_FIX}")
@@ -123,20 +139,18 @@ def _is_helper(plain: list[str], parents: tuple[int, ...], joint: int) -> bool:
     # Acclaim's wrist, which its BVH conversions call the hand, leaves the bending to the next joint.
     acclaim = name.endswith("wrist") and plain[parents[joint]].endswith("radius")
     converted = name.endswith("hand") and "lhipjoint" in plain and name.replace("hand", "fingerbase") in plain
-    return acclaim or converted or bool(re.search(r"twist|roll(\d*|[lr]|left|right)$", name))
+    # Rigify splits a bone into `forearm.L` and `forearm.L.001`.
+    segment = re.fullmatch(rf"{plain[parents[joint]]}00\d", name) and re.search("arm|thigh|shin", name)
+    return acclaim or converted or bool(segment or re.search(r"twist|roll(\d*|[lr]|left|right)$", name))
 
 
 def _head(plain: list[str], parents: tuple[int, ...], chest: int) -> int:
-    above = _descendants(parents, chest)
+    above = descendants(parents, chest)
     necks = [j for j in above if "neck" in plain[j]]
     heads = [j for j in above if "head" in plain[j]]
     if not heads and not necks:
         raise InputError(f"not a humanoid rig that is recognised: no joint is named like a head; {_FIX}")
-    return (heads or _descendants(parents, necks[-1]) or necks[::-1])[0]
-
-
-def _descendants(parents: tuple[int, ...], joint: int) -> list[int]:
-    return [j for j in range(joint + 1, len(parents)) if joint in lineage(parents, j)]
+    return (heads or descendants(parents, necks[-1]) or necks[::-1])[0]
 
 
 def _fork(parents: tuple[int, ...], a: int, b: int) -> int:

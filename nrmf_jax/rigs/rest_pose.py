@@ -20,6 +20,7 @@ RESTS = ("zero", "first", "motion", "smpl")
 X, Y, Z = np.eye(3)
 _QUARTER_TURNS = Rotation.create_group("O").as_quat(scalar_first=True)
 _FOOT_SLOPE = np.radians(25)
+_HIP_SKEW = np.radians(5)  # by which a rig's own hips may be out of line
 # The T-pose that BVH conversions of CMU takes begin with bows the head by this much to look ahead.
 _ACCLAIM_NOD = np.radians(16)
 
@@ -35,6 +36,28 @@ def detect_rest(rig: Animation, parts: dict[str, int]) -> str:
         if legs[:, 1].max() > -0.75 or arm @ Y > 0.6 or arm @ out < -0.3 or (shoulder - at[parts["head"]]) @ out <= 0:
             return "motion"
     return "zero"
+
+
+def body_axis(rig: Animation, parts: dict[str, int]) -> Float[np.ndarray, "3"]:
+    """From the ankles to the head when no joint is rotated."""
+    ends = [parts[name] for name in ("head", "left_ankle", "right_ankle")]
+    points, _ = rig.posed(np.tile(quat.IDENTITY, (len(rig.names), 1))).world(ends)
+    head, left, right = (points[joint][0] for joint in ends)
+    return head - (left + right) / 2
+
+
+def asymmetry(rig: Animation, parts: dict[str, int]) -> float:
+    """By how many legs the sides differ at most when no joint is rotated. Infinite if the rig does not stand then."""
+    if detect_rest(rig, parts) != "zero":
+        return np.inf
+    at, _ = _stand(rig, parts, "zero")
+    left, right = (
+        np.array(
+            [at[parts[f"{side}_{part}"]] - at[parts["head"]] for part in ("hip", "ankle", "knee", "elbow", "wrist")]
+        )
+        for side in SIDES
+    )
+    return float(np.linalg.norm(left * [-1, 1, 1] - right, axis=-1).max() / np.linalg.norm(left[1] - left[0]))
 
 
 def t_pose(rig: Animation, parts: dict[str, int], rest: str, upright: quat.Quaternions) -> Tracks:
@@ -114,7 +137,9 @@ def _stand(rig: Animation, parts: dict[str, int], rest: str) -> tuple[Tracks, Tr
     axes = quat.multiply(turns[parts["pelvis"]][0], _QUARTER_TURNS)
     nearest = axes[np.abs(axes @ frame).argmax()]
     if np.linalg.norm(quat.relative(frame, nearest)) < np.radians(15 if rest == "first" else 30):
-        frame = nearest
+        across = quat.rotate(nearest, X) @ quat.unit(left - right)
+        turned = rest == "zero" and across < np.cos(_HIP_SKEW)  # A scene may hold its figure at any heading.
+        frame = quat.from_axes(left - right, quat.rotate(nearest, Y)) if turned else nearest
     back = quat.inverse(frame)
     return (
         {joint: quat.rotate(back, point[0]) for joint, point in points.items()},

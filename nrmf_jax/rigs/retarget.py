@@ -11,11 +11,13 @@ from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.errors import InputError
-from nrmf_jax.rigs import recognition, rest_pose
+from nrmf_jax.rigs import fingers, recognition, rest_pose
+from nrmf_jax.rigs.fingers import Fingers
 from nrmf_jax.rigs.recognition import SIDES, SPINE
-from nrmf_jax.rigs.rig import Animation, Tracks, lineage
+from nrmf_jax.rigs.rig import Animation, Stated, Tracks, lineage
 
 _EVIDENCE_FRAMES = 4000
+_LEGS = (0.3, 1.3)  # metres of thigh and shin, within which a file's stated unit is believed
 _REST_WORDS = {"zero": "zero pose", "first": "first frame", "motion": "from the motion", "smpl": "SMPL's"}
 
 
@@ -55,6 +57,7 @@ class Binding:
       skeleton: The human joints with the rig's proportions.
       spans: By human joint, for those that the rig has.
       t_pose: The world rotations of the rig's joints in the T-pose.
+      fingers: Those that the rig has.
       pelvis: The human pelvis as seen from the rig's, in metres.
       scale: Metres per unit of the rig.
       up: The up axis of the rig's world.
@@ -64,6 +67,7 @@ class Binding:
     skeleton: Skeleton
     spans: dict[int, Span]
     t_pose: Tracks
+    fingers: Fingers
     pelvis: Float[np.ndarray, "3"]
     scale: float
     up: str
@@ -82,16 +86,21 @@ def bind(
     up: str | None = None,
     rest: str | None = None,
     mapping: Mapping[str, str] | None = None,
+    stated: Stated | None = None,
 ) -> Binding:
     """Recognise a humanoid rig, and detect whichever of its units, up axis and rest pose are not given."""
     if rest not in (None, *rest_pose.RESTS):
-        raise InputError(f"unknown rest pose {rest!r}; give --rest as one of {', '.join(rest_pose.RESTS)}")
-    parts = recognition.recognise(rig.names, rig.parents, mapping)
+        raise InputError(f"unknown rest pose {rest!r}; give `rest` as one of {', '.join(rest_pose.RESTS)}")
+    stated = stated or Stated()
     rig = rig.filled().every(-(-len(rig.rotations) // _EVIDENCE_FRAMES))
+    parts = recognition.identify(rig, mapping, stated)
     points, turns = rig.world(parts.values())
     at = {name: points[joint] for name, joint in parts.items()}
-    leg = _leg_length(at, trusted=bool(mapping))
+    leg = _leg_length(at, trusted=bool(mapping or stated.parts))
+    if units is None and stated.unit and _LEGS[0] < leg * stated.unit < _LEGS[1]:
+        units = stated.unit
     scale = axes.detect_units(leg) if units is None else axes.metres_per_unit(units)
+    up = up or stated.up
     up, doubt = (up, "") if up else _detect_up(rig, parts, at, leg)
     upright, family = axes.to_y_up(up), recognition.family(rig.names)
     if rest is None:
@@ -99,7 +108,12 @@ def bind(
         rest = "smpl" if (family, rest) == ("SMPL", "zero") and _arms_out(rig, parts) else rest
 
     t_pose = rest_pose.t_pose(rig, parts, rest, upright)
-    spans = {human.NAMES.index(name): _span(name, parts, rig.parents, points, turns, t_pose) for name in parts}
+    finger_joints = fingers.find(rig, parts, stated.parts)
+    if rest != "smpl":
+        t_pose = fingers.level_palms(rig, finger_joints, parts, t_pose, rest)
+    # A scene's joints slide where an ancestor's scale is uneven, and then only their positions show the bones.
+    sliding = set(rig.positions) if stated.unit else set()
+    spans = {human.NAMES.index(name): _span(name, parts, rig.parents, points, turns, t_pose, sliding) for name in parts}
     world = _world_rotations(spans, points, turns, t_pose)
     offsets, pelvis = _proportions(rig, parts, at, world, t_pose, leg)
     description = (
@@ -107,7 +121,8 @@ def bind(
         f"rest pose {_REST_WORDS[rest]}"
     ) + (doubt and f"; {doubt}")
     skeleton = human.SKELETON.with_offsets((offsets * scale).astype(np.float32))
-    return Binding(skeleton, spans, t_pose, pelvis * scale, scale, up, description)
+    hands = fingers.bind(rig, finger_joints, t_pose, skeleton, rest=rest, scale=scale)
+    return Binding(skeleton, spans, t_pose, hands, pelvis * scale, scale, up, description)
 
 
 def retarget(rig: Animation, binding: Binding) -> Motion:
@@ -142,11 +157,8 @@ def with_proportions(motion: Motion, skeleton: Skeleton) -> Motion:
 
 
 def _detect_up(rig: Animation, parts: dict[str, int], at: dict[str, np.ndarray], leg: float) -> tuple[str, str]:
-    ends = [parts[name] for name in ("head", "left_ankle", "right_ankle")]
-    unrotated = rig.posed(np.tile(quat.IDENTITY, (len(rig.names), 1))).world(ends)[0]
-    head, left, right = (unrotated[joint][0] for joint in ends)
     body = at["head"] - (at["left_ankle"] + at["right_ankle"]) / 2
-    return axes.detect_rig_up(np.stack(list(at.values()), 1), body, leg, head - (left + right) / 2)
+    return axes.detect_rig_up(np.stack(list(at.values()), 1), body, leg, rest_pose.body_axis(rig, parts))
 
 
 def _leg_length(at: dict[str, np.ndarray], *, trusted: bool) -> float:
@@ -156,7 +168,7 @@ def _leg_length(at: dict[str, np.ndarray], *, trusted: bool) -> float:
     thigh, shin = length("hip", "knee"), length("knee", "ankle")
     shortest = min(thigh, shin, length("shoulder", "elbow"), length("elbow", "wrist"))
     if shortest <= 0.02 * (thigh + shin) or not (trusted or 0.55 < thigh / shin < 1.8):
-        raise InputError("its limbs do not have a human's proportions; if it is one, name its joints with --mapping")
+        raise InputError("its limbs do not have a human's proportions; if it is one, name its joints with `mapping`")
     return thigh + shin
 
 
@@ -166,7 +178,13 @@ def _arms_out(rig: Animation, parts: dict[str, int]) -> bool:
 
 
 def _span(
-    name: str, parts: dict[str, int], parents: tuple[int, ...], points: Tracks, turns: Tracks, t_pose: Tracks
+    name: str,
+    parts: dict[str, int],
+    parents: tuple[int, ...],
+    points: Tracks,
+    turns: Tracks,
+    t_pose: Tracks,
+    sliding: set[int],
 ) -> Span:
     joint = human.NAMES.index(name)
     below = [j for j in range(joint + 1, len(human.NAMES)) if joint in lineage(human.PARENTS, j)]
@@ -176,7 +194,7 @@ def _span(
     chain = lineage(parents, ends[0])
     chain = chain[chain.index(parts[name]) :]
     lengths = np.median(np.linalg.norm(np.diff([points[j] for j in chain], axis=0), axis=-1), 1)
-    if len(chain) == 2 or not lengths.any():
+    if (len(chain) == 2 and chain[1] not in sliding) or not lengths.any():
         return Span((parts[name],))
     # A limb's twist joints leave their twist to the next human joint; spines and necks are averaged.
     weights = lengths / lengths.sum() if name in (*SPINE, "neck") else np.eye(len(lengths))[0]

@@ -73,6 +73,21 @@ class Animation:
         return points, turns
 
 
+@dataclasses.dataclass(frozen=True)
+class Stated:
+    """What a file says of its rig. Exporters often get the first two wrong, so those are checked against the body.
+
+    Attributes:
+      unit: In metres.
+      up: Its up axis.
+      parts: Its joints by their human names, fingers included.
+    """
+
+    unit: float | None = None
+    up: str | None = None
+    parts: Mapping[str, int] = dataclasses.field(default_factory=dict)
+
+
 def lineage(parents: tuple[int, ...], joint: int) -> list[int]:
     """The joints from the root down to `joint`."""
     chain = []
@@ -80,6 +95,15 @@ def lineage(parents: tuple[int, ...], joint: int) -> list[int]:
         chain.append(joint)
         joint = parents[joint]
     return chain[::-1]
+
+
+def descendants(parents: tuple[int, ...], joint: int) -> list[int]:
+    """The joints below `joint`, in order."""
+    below = {joint}
+    for child in range(joint + 1, len(parents)):
+        if parents[child] in below:
+            below.add(child)
+    return sorted(below - {joint})
 
 
 def joint_positions(motion: Motion) -> Float[np.ndarray, "frames joints 3"]:

@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import numpy as np
 import pytest
@@ -8,9 +9,9 @@ from scipy.spatial.transform import Rotation
 from nrmf_jax.body import human
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.errors import InputError
-from nrmf_jax.rigs.recognition import recognise
+from nrmf_jax.rigs.recognition import identify, recognise
 from nrmf_jax.rigs.retarget import bind, retarget, with_proportions
-from nrmf_jax.rigs.rig import Animation, joint_positions
+from nrmf_jax.rigs.rig import Animation, Stated, joint_positions
 from nrmf_jax.rigs.write_back import steady_spares, write_back
 
 Z_UP = Rotation.from_euler("x", 90, degrees=True)
@@ -65,12 +66,35 @@ def test_ik_targets_are_not_limbs():
     assert names[recognise(names, parents)["left_ankle"]] == "foot_l"
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("heading", [0, 180])
+def test_a_rig_whose_names_say_nothing_is_recognised_by_its_shape(family, heading):
+    rig, _ = make_rig(family)
+    rig = rebound(rig, along_bones(rig), scale=100, world=Z_UP * Rotation.from_euler("y", heading, degrees=True))
+    unknown = dataclasses.replace(rig, names=tuple(f"bone{j}" for j in range(len(rig.names))))
+    assert identify(unknown, None, Stated()) == recognise(rig.names, rig.parents)
+
+
+def test_an_animal_on_all_fours_is_not_taken_for_a_humanoid():
+    rig, limbs = make_rig("mixamo")
+    offsets = rig.offsets.copy()
+    offsets[limbs[2:6] + limbs[8:]] = (0, 0, 0.3)
+    still = np.broadcast_to([1.0, 0, 0, 0], rig.rotations.shape)
+    names = tuple(f"bone{j}" for j in range(len(rig.names)))
+    with pytest.raises(InputError, match="`mapping`"):
+        bind(dataclasses.replace(rig, names=names, offsets=offsets, rotations=still))
+
+
+def test_rigify_splits_its_bones_in_two():
+    rig, _ = make_rig("five spines")
+    names = [re.sub("(Left|Right)ArmRoll", r"\1Arm.001", name) for name in rig.names]
+    assert recognise(names, rig.parents) == recognise(rig.names, rig.parents)
+
+
 def test_five_names_map_an_unknown_rig():
     rig, _ = make_rig("bare")
     found = recognise(rig.names, rig.parents)
     unknown = dataclasses.replace(rig, names=tuple(f"bone{j}" for j in range(len(rig.names))))
-    with pytest.raises(InputError, match="--mapping"):
-        bind(unknown)
     mapping = {part: f"bone{joint}" for part, joint in found.items() if part.endswith(("wrist", "ankle", "head"))}
     np.testing.assert_array_equal(as_human(unknown, mapping=mapping).rotations, as_human(rig).rotations)
 

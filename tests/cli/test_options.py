@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 import pygltflib
 import pytest
+from rigs import make_rig
+from scenes import Document
 from synthetic import fitted, walk
 
-from nrmf_jax import load_body, write_take
+from nrmf_jax import load_body, read_take, write_take
 from nrmf_jax.cli import main
 from nrmf_jax.io.amass import write_result
-from nrmf_jax.tasks import cleaning, inbetween, sampling
+from nrmf_jax.tasks import cleaning, inbetween, joints, sampling
 
 WALK = walk(4)
 MOVED = dataclasses.replace(WALK, translation=WALK.translation + np.float32(0.1))
@@ -104,3 +106,38 @@ def test_rig_options_apply_to_the_rigs_of_a_mixed_folder():
 def test_an_option_that_would_do_nothing_is_refused(capsys, command, cause):
     assert nrmf(command) == 1
     assert cause in capsys.readouterr().err and not list(Path().glob("out*"))
+
+
+@pytest.mark.parametrize(
+    ("command", "written"),
+    [
+        ("convert in/sample_000.npz -o out", "out/sample_000.glb"),
+        ("clean in/rig.bvh -o out", "out/rig.glb"),
+        ("fit in/rig.bvh -o out", "out/rig.glb"),
+        ("inbetween in/rig.bvh --gap 1 -o out.glb", "out.glb"),
+        ("sample -o out", "out/sample_000.glb"),
+    ],
+)
+def test_every_command_that_writes_motion_takes_a_character(command, written, monkeypatch):
+    monkeypatch.setattr(joints, "fit_estimates", lambda *_, **__: fitted(MOVED))
+    Document(make_rig("unreal", frames=2)[0]).save(Path("hero.glb"))
+    assert not main([*command.split(), "--character", "hero.glb"])
+    assert "Unreal rig" in read_take(written).description and read_take(written).motion.frames == 4
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("convert in/rig.bvh -o out.npz --character in/rig.bvh", "cannot hold a character"),
+        ("convert in/sample_000.npz -o in/rig.bvh --character in/rig.bvh", "is an input"),
+        ("convert in/rig.bvh -o out.npz --clip walk", "--clip does not apply"),
+        ("clean in/rig.bvh -o out.fbx", "blender -b"),
+        ("convert scene.blend -o out.npz", "is a Blender project; export it"),
+        ("convert take.download -o out.npz", "end its name in .bvh"),
+    ],
+)
+def test_characters_clips_and_other_programs_files_are_refused_with_the_fix(command, message, capsys):
+    Path("scene.blend").write_bytes(b"BLENDER")
+    Path("take.download").write_text("HIERARCHY")
+    assert main(command.split())
+    assert message in capsys.readouterr().err

@@ -1,10 +1,8 @@
 """The files are played by a reader written from the glTF specification, which shares nothing with the writer."""
 
-import json
-import struct
-
 import numpy as np
 import pytest
+from scenes import parse, world_matrices
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
@@ -15,41 +13,9 @@ from nrmf_jax.io.body_file import load_body
 from nrmf_jax.io.glb import write_glb
 
 
-def parse(path):
-    data = path.read_bytes()
-    magic, version, total, length = struct.unpack_from("<4sIII", data)
-    assert (magic, version, total, length % 4) == (b"glTF", 2, len(data), 0)
-    document = json.loads(data[20 : 20 + length])
-
-    def array(index):
-        accessor = document["accessors"][index]
-        start = 28 + length + document["bufferViews"][accessor["bufferView"]]["byteOffset"]
-        dtype = {5123: "<u2", 5125: "<u4", 5126: "<f4"}[accessor["componentType"]]
-        width = {"SCALAR": 1, "VEC3": 3, "VEC4": 4, "MAT4": 16}[accessor["type"]]
-        return np.frombuffer(data, dtype, accessor["count"] * width, start).reshape(-1, width)
-
-    return document, array
-
-
 def play(path, time):
     document, array = parse(path)
-    nodes, (animation,), (skin,) = document["nodes"], document["animations"], document["skins"]
-    for channel in animation["channels"]:
-        sampler = animation["samplers"][channel["sampler"]]
-        keys = [np.interp(time, array(sampler["input"])[:, 0], axis) for axis in array(sampler["output"]).T]
-        nodes[channel["target"]["node"]][channel["target"]["path"]] = keys
-    world = {}
-
-    def visit(index, above):
-        local = np.eye(4)
-        local[:3, :3] = Rotation.from_quat(nodes[index].get("rotation", [0, 0, 0, 1])).as_matrix()
-        local[:3, 3] = nodes[index].get("translation", 0)
-        world[index] = above @ local
-        for child in nodes[index].get("children", []):
-            visit(child, world[index])
-
-    for root in document["scenes"][0]["nodes"]:
-        visit(root, np.eye(4))
+    world, (skin,) = world_matrices(path, time), document["skins"]
     joints = np.array([world[joint] for joint in skin["joints"]])
     matrices = joints @ array(skin["inverseBindMatrices"]).reshape(-1, 4, 4).swapaxes(1, 2)
     mesh = {name: array(index) for name, index in document["meshes"][0]["primitives"][0]["attributes"].items()}

@@ -28,6 +28,9 @@ def test_smplcodec_reads_back_what_it_wrote_even_by_way_of_a_result(tmp_path, na
     amass.write_amass(tmp_path / "b.npz", take)
     smpl_file.write_smpl(tmp_path / "c.smpl", amass.read_amass(tmp_path / "b.npz"))
     for field, value in dataclasses.asdict(SMPLCodec.from_file(tmp_path / "c.smpl")).items():
+        if field == "shape_parameters":  # A result has sixteen.
+            assert not value[10:].any()
+            value = value[:10]
         assert value == pytest.approx(getattr(original, field), abs=1e-6), field
 
 

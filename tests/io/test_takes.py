@@ -73,8 +73,6 @@ def test_a_mapping_file_names_the_joints(path):
     for old, new in {"head": "tête", "hand_l": "main_g", "hand_r": "main_d", "foot_l": "pied_g"}.items():
         text = text.replace(old, new)
     path.write_text(text.replace("foot_r", "pied_d").replace("lowerarm", "avant_bras"), encoding="utf-8")
-    with pytest.raises(InputError, match="--mapping"):
-        read_take(path)
     take = read_take(path, mapping=Path(__file__).parents[1] / "fixtures" / "mapping_v1.json")
     np.testing.assert_array_equal(take.motion.rotations, expected.rotations)
 

@@ -49,7 +49,9 @@ class RotationFile(Source):
         return self.take.description
 
     def write(self, path: Path, result: Fit) -> None:
-        takes.write_take(path, result.motion, like=self.take, body=self.body)
+        self.notes += takes.write_take(
+            path, result.motion, like=self.take, character=self.options.character, body=self.body
+        )
 
 
 class GeneratedMotion(Source):
@@ -71,7 +73,9 @@ class GeneratedMotion(Source):
         return f"{self.sample.program}, {extent(result.motion)}; residual {1000 * float(result.residual):.1f} mm"
 
     def write(self, path: Path, result: Fit) -> None:
-        takes.write_take(path, result.motion, like=self.as_take(result), body=self.body)
+        takes.write_take(
+            path, result.motion, like=self.as_take(result), character=self.options.character, body=self.body
+        )
 
     def as_take(self, result: Fit) -> takes.Take:
         extras = {} if self.sample.text is None else {"text": np.array(self.sample.text)}

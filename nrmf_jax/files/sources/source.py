@@ -89,7 +89,7 @@ class Source(abc.ABC):
         else:
             from nrmf_jax.tasks.takes import write_take  # slow to import
 
-            write_take(path, result.motion, body=self.body, betas=betas)
+            write_take(path, result.motion, character=self.options.character, body=self.body, betas=betas)
 
     def draw(self, result: Fit) -> None:  # noqa: B027
         """Write the pictures that the options ask for, once the result is safe."""
