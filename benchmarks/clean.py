@@ -22,7 +22,6 @@ from benchmarks.clips import interval
 from nrmf_jax import InputError, Prior, load_prior, read_take, write_take
 from nrmf_jax.body import human
 from nrmf_jax.body import quaternions as quat
-from nrmf_jax.fitting.cleaning.jitter import align_signs
 from nrmf_jax.io import bvh, bvh_writer
 from nrmf_jax.rigs.rig import Animation
 from nrmf_jax.tasks.cleaning import clean_motion
@@ -141,7 +140,7 @@ def damage(take: Take, rig: Animation) -> Animation:
 
 def filters(rig: Animation, medians: list[int], sigmas: list[float]) -> Iterator[Animation]:
     """A median and then a Gaussian on every joint's quaternions, for each pair of settings."""
-    aligned = align_signs(rig.rotations)
+    aligned = quat.continuous(rig.rotations)
     for size in medians:
         median = ndimage.median_filter(aligned, size, axes=(0,), mode="nearest")
         for sigma in sigmas:

@@ -1,5 +1,6 @@
 """Fitting `jitter.GAIN`, which says how far the filter of `nrmf clean` keeps a band on the evidence for it."""
 
+import jax
 import numpy as np
 from scipy import optimize, special
 
@@ -16,6 +17,7 @@ LEVERS = human.per_joint(0.2, pelvis=1, spine1=0.7, spine2=0.6, spine3=0.5, hip=
 def fit_gain(motions: list[Motion]) -> tuple[float, ...]:
     """The weights that best undo 2 to 7 degrees of noise at 30 fps, in 120 fps takes sped up by as much as half."""
     rng, errors, bands, evidence = np.random.default_rng(0), [], [], []
+    weigh_bands = jax.jit(jitter.weigh_bands)
     for motion in motions:
         rotations = quat.continuous(np.asarray(motion.rotations, float)[10 :: rng.integers(4, 7)])
         if len(rotations) < FRAMES:
@@ -25,10 +27,12 @@ def fit_gain(motions: list[Motion]) -> tuple[float, ...]:
         level = np.radians(rng.uniform(2, 7))
         noisy = quat.retract(truth, rng.normal(0, level, (FRAMES, 22, 3)))
         scale = LEVERS[:, None] / level
-        split = list(jitter.weigh_bands(noisy, level / 2 * np.sqrt(np.maximum(1 - noisy**2, 0)), 30))
+        spread = level / 2 * np.sqrt(np.maximum(1 - noisy**2, 0))
+        with_path = (np.pad(values, ((0, 0), (0, 1), (0, 0))) for values in (noisy, spread))
+        split, items = jax.device_get(weigh_bands(*with_path, FRAMES, 30.0))
         errors.append(((noisy - truth).T * scale)[..., ::5])
-        bands.append([(band * scale)[..., ::5] for band, _ in split])
-        evidence.append([np.stack(np.broadcast_arrays(band, *items)[1:], -1)[..., ::5, :] for band, items in split])
+        bands.append(split[:, :, :-1, ::5] * scale)
+        evidence.append(np.stack(np.broadcast_arrays(split, *items)[1:], -1)[:, :, :-1, ::5])
     error, band, items = (np.array(values, np.float32) for values in (errors, bands, evidence))
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:

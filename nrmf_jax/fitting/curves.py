@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from nrmf_jax import geometry
-from nrmf_jax.arrays import AnyArray, dual, possibly
+from nrmf_jax.arrays import AnyArray, dual
 
 Values = Array | np.ndarray
 Known = Bool[AnyArray, "frames joints"]
@@ -28,20 +28,28 @@ def key_distances(
 
 def spread_through(seeds: Known, within: Known) -> Known:
     """The stretches of `within` that hold one of the `seeds`."""
-    (since, until), (since_end, until_end) = key_distances(seeds), key_distances(~within)
-    return within & ((since < since_end) | (until < until_end))
+    both = jnp.stack([seeds & within, ~within], 1)
+    seed, outside = jnp.unstack(jnp.stack([both, both[::-1]], 1), axis=2)
+    # In each direction of time, the last frame that was a seed or outside is kept with its kind in the lowest bit.
+    time = jnp.arange(len(seeds))[:, None, None]
+    reached = jax.lax.cummax(jnp.where(seed | outside, 2 * time + seed, 0)) % 2 == 1
+    return reached[:, 0] | reached[::-1, 1]
+
+
+def hold(values: Float[Array, "frames joints n"], known: Known) -> Float[Array, "frames joints n"]:
+    """Each gap filled with the value that ends it, or else with the last one."""
+    since, until = key_distances(known)
+    return look(values, jnp.where(jnp.isinf(until), -since, until)[..., None])
 
 
 @dual
-def close_gaps(xp: ModuleType, tracks: Float[AnyArray, "frames joints n"], default: AnyArray) -> AnyArray:
-    """NaN bridged by cubics that do not overshoot (Fritsch and Butland, 1984), and held at the ends.
+def close_gaps(xp: ModuleType, values: Float[AnyArray, "frames joints n"], known: Known) -> AnyArray:
+    """Gaps bridged by cubics that do not overshoot (Fritsch and Butland, 1984), and held at the ends.
 
-    A joint that has no value at all takes its `default`.
+    A joint that has no key is zero.
     """
-    known = ~xp.isnan(tracks).any(-1)
-    if not possibly(~known):
-        return tracks
-    values, (since, until) = xp.where(known[..., None], tracks, 0), (d[..., None] for d in key_distances(known))
+    values = xp.where(known[..., None], values, 0)
+    since, until = (distance[..., None] for distance in key_distances(known))
     left, right = _to_neighbours(since, until)
     before, after = (values - look(values, -left)) / left, (look(values, right) - values) / right
     rising, near, far = before * after > 0, 1 / left, 1 / right
@@ -54,7 +62,7 @@ def close_gaps(xp: ModuleType, tracks: Float[AnyArray, "frames joints n"], defau
     length = xp.where(inside, since + until, 1)
     t = xp.where(inside, since, 0) / length
     curve = first + t * t * (3 - 2 * t) * (last - first) + length * t * (1 - t) * ((1 - t) * leaving - t * arriving)
-    return xp.where(known.any(0)[None, :, None], xp.where(xp.isinf(since), last, curve), default[None])
+    return xp.where(xp.isinf(since), last, curve)
 
 
 def bridge(values: Float[Array, "frames joints n"], known: Known, reach: float) -> Float[Array, "frames joints n"]:

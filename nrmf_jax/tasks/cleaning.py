@@ -11,7 +11,6 @@ from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion, check_motion
 from nrmf_jax.body.posing import world_frames
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.cleaning.steady import starts_with_rest_pose
 from nrmf_jax.fitting.pipeline import Job
 from nrmf_jax.fitting.rates import Timeline, interpolate
 from nrmf_jax.fitting.result import Fit, Status
@@ -62,19 +61,19 @@ def clean_motion(prior: Prior, motion: Motion, *, strength: float = 1.0) -> Fit:
     """
     check_strength(strength)
     check_motion(motion, prior.skeleton, zeros=True)
-    given, working, added = _read(motion)
+    given = _read(motion)
     if not is_traced(given) and np.isnan(given.rotations).all():
         raise InputError("every rotation is missing; give at least one")
     timeline = Timeline.plan(motion.frames, motion.fps, prior.config.fps)
-    take = takes.read_take(prior, working, timeline, strength)
+    take = takes.read_take(prior, given, timeline, strength)
 
-    share, usual = _LEAST_SHARE + take.variance / (take.variance + takes.TURN**2), WEIGHTS["cleaning"]
+    share, usual = _LEAST_SHARE + take.variance**2 / (take.variance**2 + (1.5 * takes.TURN) ** 4), WEIGHTS["cleaning"]
     weights = usual._replace(
         contact=usual.contact * strength**2 / (1 + share), **{t: share * getattr(usual, t) for t in _GENERAL}
     )
     job = Job.open(prior, [take.seen], fps=timeline.working_fps, floor=None, body=motion.skeleton, check=False)
     found = job.on(Schedule((weights,) * _STAGES, _STEPS, needed=1)).find(anchor=take.anchor)[1]
-    return in_numpy(_report(given, added, take, found.motion, found.converged, timeline, strength))
+    return in_numpy(_report(given, take, found.motion, found.converged, timeline, strength))
 
 
 def check_strength(strength: float) -> None:
@@ -84,32 +83,19 @@ def check_strength(strength: float) -> None:
 
 
 @dual
-def _read(xp: ModuleType, motion: Motion) -> tuple[Motion, Motion, Bool[AnyArray, " frames"]]:
-    """With unit quaternions and NaN for what is no value; the same without an added rest pose; and that frame."""
+def _read(xp: ModuleType, motion: Motion) -> Motion:
+    """With unit quaternions and NaN for what is no value."""
     squares = xp.sum(constant(motion.rotations) ** 2, -1, keepdims=True)
     known = xp.isfinite(squares) & (squares > 1e-12)
     rotations = xp.where(known, quat.unit(xp.where(known, motion.rotations, 1).astype(float)), np.nan)
     path = xp.where(xp.isfinite(motion.translation).all(-1, keepdims=True), motion.translation.astype(float), np.nan)
-    given = Motion(motion.skeleton, rotations, path, motion.fps)
-    added = starts_with_rest_pose(given) & (np.arange(motion.frames) == 0)
-    if motion.frames < 3:
-        return given, given, added
-    # In its place stands the frame that would have come before the second.
-    turns = xp.nan_to_num(quat.relative(*constant((rotations[2], rotations[1]))))
-    first = xp.where(known[1], quat.retract(xp.nan_to_num(rotations[1]), turns), np.nan)
-    rotations = xp.where(added[:, None, None], first[None], rotations)
-    return (
-        given,
-        Motion(motion.skeleton, rotations, xp.where(added[:, None], 2 * path[1:2] - path[2:3], path), motion.fps),
-        added,
-    )
+    return Motion(motion.skeleton, rotations, path, motion.fps)
 
 
 @dual
 def _report(
     xp: ModuleType,
     given: Motion,
-    added: AnyArray,
     take: takes.Take,
     found: Motion,
     converged: AnyArray,
@@ -117,13 +103,13 @@ def _report(
     strength: float,
 ) -> Fit:
     """Change the steadied take at its own rate as its working motion changed, so that finer detail stays."""
-    steadied, frames = take.steadied.motion, given.frames
+    steadied, frames, added = take.steadied, given.frames, take.steadied.rest_pose
     turns = quat.continuous(
         quat.multiply(quat.inverse(xp.asarray(take.working.rotations)), xp.asarray(found.rotations))
     )
-    rotations = quat.unit(quat.multiply(xp.asarray(steadied.rotations), interpolate(turns, frames)))
+    rotations = quat.unit(quat.multiply(xp.asarray(steadied.rotations.wxyz), interpolate(turns, frames)))
     path = steadied.translation + interpolate(found.translation - take.working.translation, frames)
-    kept = added[:, None] | ((strength == 0) & ~take.missing)
+    kept = added[:, None] | ((strength == 0) & ~steadied.missing)
     rotations = quat.continuous(xp.where(kept[:, :-1, None], given.rotations, rotations))
     motion = single(Motion(given.skeleton, rotations, xp.where(kept[:, -1:], given.translation, path), given.fps))
 
@@ -132,7 +118,7 @@ def _report(
 
     before, after = constant((given, motion))
     changed = quat.angle(quat.multiply(quat.inverse(before.rotations), after.rotations))
-    missing, pops, impossible = by_joint(take.missing), by_joint(take.steadied.pops), take.impossible & ~added[:, None]
+    missing, pops, impossible = map(by_joint, (steadied.missing, steadied.pops, steadied.impossible))
     return Fit(
         motion=motion,
         status=xp.where(converged, Status.CONVERGED.value, Status.OUT_OF_STEPS.value),

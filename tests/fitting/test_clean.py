@@ -10,7 +10,6 @@ from nrmf_jax import InputError, Motion, Skeleton, clean_motion
 from nrmf_jax.body import human
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.fitting.cleaning import jitter
-from nrmf_jax.fitting.cleaning.impossible import find_impossible
 from nrmf_jax.fitting.cleaning.steady import steady
 from nrmf_jax.fitting.observation import Posed
 from nrmf_jax.fitting.sources.rotations import Rotations
@@ -18,8 +17,30 @@ from nrmf_jax.prior.fields import FieldConfig
 from nrmf_jax.prior.model import PriorConfig, init_prior
 from nrmf_jax.rigs.rig import joint_positions
 
-REST = np.tile(quat.IDENTITY, (22, 1))
 ANKLES = human.indices("ankle")
+LIMBS = human.indices("knee", "ankle", "elbow", "wrist")
+
+
+def filtered(prior, motion):
+    """The filters alone, without the solver."""
+    found = steady(prior, motion, 1.0)
+    return dataclasses.replace(motion, rotations=found.rotations.wxyz, translation=found.translation)
+
+
+def kick_and_jab(fps):
+    """A leg is chambered and snaps straight for an instant, and later an arm does the same."""
+    motion = squats(3, fps)
+    time = np.arange(motion.frames) / fps
+
+    def pulse(moment, seconds):
+        return np.exp(-(((time - moment) / seconds) ** 2))
+
+    turns = np.zeros((motion.frames, 22, 3))
+    turns[:, 2, 0] = -80 * pulse(1, 0.25)
+    turns[:, 5, 0] = 100 * pulse(1, 0.3) - 115 * pulse(1, 0.06)
+    turns[:, 19, 1] = 80 * pulse(2, 0.4) - 90 * pulse(2, 0.05)
+    turns[:, 17, 1] = 70 * pulse(2, 0.08)
+    return turned(motion, turns)
 
 
 def turned(motion, degrees):
@@ -54,52 +75,85 @@ def test_observed_rotations_give_chords_of_either_sign_and_nothing_where_missing
 
 @pytest.mark.parametrize("fps", [30, 120])
 @pytest.mark.parametrize("level", [0.5, 5])
-def test_noise_is_measured(level, fps):
-    noise = steady(shaken(squats(fps=fps), level), REST, 1).noise[:, :-1]
+def test_noise_is_measured(prior, level, fps):
+    noise = steady(prior, shaken(squats(fps=fps), level), 1.0).noise[:, :-1]
     assert np.degrees(np.median(noise)) == pytest.approx(level, rel=0.2)
 
 
-def test_a_rough_stretch_is_filtered_and_the_rest_kept():
+def test_a_rough_stretch_is_filtered_and_the_rest_kept(prior):
     truth = squats(20)
     noise = np.zeros((600, 22, 3))
     noise[240:360] = np.random.default_rng(0).normal(0, 5, (120, 22, 3))
-    errors = millimetres(steady(turned(truth, noise), REST, 1).motion, truth)
+    errors = millimetres(filtered(prior, turned(truth, noise)), truth)
     assert errors[240:360].mean() < 0.4 * millimetres(turned(truth, noise), truth)[240:360].mean()
     assert errors[:180].max() < 1
 
 
-def test_jitter_that_was_interpolated_to_a_higher_rate_goes():
+def test_jitter_that_was_interpolated_to_a_higher_rate_goes(prior):
     truth, noise = squats(fps=120), np.random.default_rng(0).normal(0, 5, (360, 22, 3))
     noise[np.arange(360) % 4 > 0] = np.nan
     given = turned(truth, quat.fill_vectors(noise.reshape(360, -1), np.zeros(66)).reshape(360, 22, 3))
-    assert millimetres(steady(given, REST, 1).motion, truth).mean() < 0.5 * millimetres(given, truth).mean()
+    assert millimetres(filtered(prior, given), truth).mean() < 0.5 * millimetres(given, truth).mean()
 
 
 @pytest.mark.parametrize(("length", "degrees"), [(1, 30), (2, 60), (1, 180), (8, 90)])
-def test_pops_are_found_and_bridged(length, degrees):
+def test_pops_are_found_and_bridged(prior, length, degrees):
     truth, pop = squats(), np.zeros((90, 22, 3))
     pop[40 : 40 + length, 16, 1] = degrees
-    result = steady(turned(truth, pop), REST, 1)
-    np.testing.assert_array_equal(result.pops[:, :-1], pop.any(-1))
-    assert millimetres(result.motion, truth).max() < 15
+    np.testing.assert_array_equal(steady(prior, turned(truth, pop), 1.0).pops[:, :-1], pop.any(-1))
+    assert millimetres(filtered(prior, turned(truth, pop)), truth).max() < 15
 
 
-def test_signs_do_not_matter():
+@pytest.mark.parametrize("frame", [0, 530, 560, 600, 1089])
+def test_a_long_pop_is_found_wherever_the_windows_meet(prior, frame):
+    truth, pop = squats(1090 / 120, 120), np.zeros((1090, 22, 3))
+    pop[frame : frame + (35 if frame else 1), 16, 1] = 90
+    assert millimetres(filtered(prior, turned(truth, pop)), truth).max() < 25
+
+
+@pytest.mark.parametrize("fps", [12, 24, 30, 60, 120])
+def test_fast_movement_is_kept_and_a_pop_beside_it_goes(prior, fps):
+    truth = kick_and_jab(fps)
+    assert millimetres(filtered(prior, truth), truth).max() < 10
+    pop = np.zeros((truth.frames, 22, 3))
+    pop[fps, 16, 1] = 90
+    assert millimetres(filtered(prior, turned(truth, pop)), truth).max() < 25
+
+
+@pytest.mark.parametrize("frames", [slice(40, 42), slice(30, 60)], ids=["briefly", "for a second"])
+def test_a_twisted_thigh_that_the_knee_makes_up_for_moves_no_joint(prior, frames):
+    truth = squats()
+    half_turn = np.r_[0, quat.unit(human.SKELETON.offsets[4])]
+    given = with_rotation(truth, frames, 1, quat.multiply(truth.rotations[frames, 1], half_turn))
+    given = with_rotation(given, frames, 4, quat.multiply(half_turn, truth.rotations[frames, 4]))
+    assert millimetres(given, truth).max() < 0.01
+    assert millimetres(filtered(prior, given), truth).max() < 30
+
+
+def test_a_deep_bend_past_a_limit_is_kept_but_not_a_knee_that_eases_backwards(prior):
+    ease = np.exp(-(((np.arange(90) - 45) / 10) ** 2))
+    turns = np.zeros((90, 22, 3))
+    turns[:, 3, 0], turns[:, 4, 0] = 100 * ease, -100 * ease
+    impossible = steady(prior, turned(squats(), turns), 1.0).impossible
+    assert np.flatnonzero(impossible.any(0)).tolist() == [4] and impossible[40:50, 4].all()
+
+
+def test_signs_do_not_matter(prior):
     given = shaken(squats())
     signs = np.random.default_rng(1).choice([-1, 1], (90, 22, 1))
     flipped = dataclasses.replace(given, rotations=given.rotations * signs)
-    assert millimetres(steady(given, REST, 1).motion, steady(flipped, REST, 1).motion).max() < 0.01
+    assert millimetres(filtered(prior, given), filtered(prior, flipped)).max() < 0.01
 
 
 def test_the_bands_add_up_to_the_track():
-    tracks = np.random.default_rng(0).normal(size=(53, 2, 3))
-    total = sum(band for band, _ in jitter.weigh_bands(tracks, np.ones_like(tracks), 30))
+    tracks = np.random.default_rng(0).normal(size=(53, 2, 4))
+    total = jax.jit(jitter.weigh_bands)(tracks, np.ones_like(tracks), 53, 30.0)[0].sum(0)
     np.testing.assert_allclose(total.T, tracks - tracks.mean(0), atol=1e-5)
 
 
-def test_a_high_side_kick_is_not_impossible():
+def test_a_high_side_kick_is_not_impossible(prior):
     kick = with_rotation(squats(), slice(30, 45), 2, quat.exp(np.radians([-90, -30, -85])))
-    assert not find_impossible(kick, np.ones((90, 21)), np.zeros((90, 22), bool), 1).any()
+    assert not steady(prior, kick, 1.0).impossible.any()
 
 
 @pytest.mark.parametrize("fps", [12, 100])
@@ -109,6 +163,19 @@ def test_noise_goes_and_a_clean_take_stays_at_any_rate(prior, fps):
     assert (cleaned.frames, cleaned.fps) == (truth.frames, fps)
     assert millimetres(cleaned, truth).mean() < 0.4 * millimetres(shaken(truth), truth).mean()
     assert millimetres(clean_motion(prior, truth).motion, truth).max() < 10
+
+
+@pytest.mark.parametrize("fps", [24, 30])
+def test_the_solver_keeps_fast_movement_too(prior, fps):
+    truth = kick_and_jab(fps)
+    assert millimetres(clean_motion(prior, truth).motion, truth)[:, LIMBS].max() < 30
+
+
+def test_one_quick_slide_in_a_take_without_skate_is_kept(prior):
+    truth = squats()
+    slide = np.outer(0.1 * np.tanh((np.arange(90) - 45) / 6), [1, 0, 0])
+    given = dataclasses.replace(truth, translation=truth.translation + slide)
+    assert millimetres(clean_motion(prior, given).motion, given).max() < 30
 
 
 def test_detail_above_the_priors_rate_survives(prior):
@@ -139,6 +206,7 @@ def test_gaps_are_filled(prior):
     assert millimetres(kept, truth)[~cleaned.missing[:, 0]].max() < 0.01
 
 
+@pytest.mark.slow
 def test_skate_goes_at_any_height_and_across_windows_without_seams(prior):
     truth = squats(7)
     slide = np.outer(0.04 * np.sin(np.arange(210) / 7), [1, 0, 1]) + np.array([0, 2, 0])
@@ -167,6 +235,7 @@ def test_the_shortest_takes(prior, frames, fps):
     assert millimetres(clean_motion(prior, given).motion, given).max() < 15
 
 
+@pytest.mark.slow
 def test_a_skeleton_that_is_not_human():
     tail = Skeleton(("a", "b", "c"), (-1, 0, 1), np.float32([[0, 0, 0], [0, 0, 0.3], [0, 0, 0.3]]))
     prior = init_prior(PriorConfig(fields=(FieldConfig(hidden=(8,)),) * 3), tail)

@@ -129,9 +129,9 @@ def test_averaging_down_does_not_round_off_fast_motion():
 def test_gaps_are_closed_as_scipys_monotone_cubics_close_them(run):
     tracks, keys = RNG.normal(size=(40, 2, 3)), np.array([2, 3, 4, 9, 10, 17, 24, 25, 31, 36, 37])
     tracks[~np.isin(np.arange(40), keys)], tracks[:, 1] = np.nan, np.nan
-    closed = run(close_gaps)(tracks, np.full((2, 3), 5.0))
+    closed = run(close_gaps)(tracks, ~np.isnan(tracks[..., 0]))
     assert_allclose(closed[:, 0], PchipInterpolator(keys, tracks[keys, 0])(np.clip(range(40), 2, 37)), atol=1e-5)
-    assert (closed[:, 1] == 5).all()
+    assert (closed[:, 1] == 0).all()
 
 
 def test_small_systems_are_solved_as_by_lapack():

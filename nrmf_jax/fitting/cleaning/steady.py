@@ -1,106 +1,174 @@
-"""A motion without its pops, jitter and gaps, judged by the take alone."""
+"""A take without its pops, impossible poses, jitter and gaps."""
 
 import dataclasses
-from types import ModuleType
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxlie import SO3
+from jaxtyping import Array, Bool, Float
 
-from nrmf_jax.arrays import AnyArray, constant, dual
-from nrmf_jax.body import quaternions as quat
+from nrmf_jax import geometry
+from nrmf_jax.arrays import single
 from nrmf_jax.body.motion import Motion
+from nrmf_jax.fitting import windows
 from nrmf_jax.fitting.cleaning import jitter
-from nrmf_jax.fitting.curves import close_gaps
+from nrmf_jax.fitting.cleaning.impossible import find_impossible
+from nrmf_jax.fitting.cleaning.jitter import Count, Flags, Scalar, Tracks
+from nrmf_jax.fitting.cleaning.pops import confirm, find_pops
+from nrmf_jax.fitting.curves import close_gaps, hold
+from nrmf_jax.prior.model import Prior
+from nrmf_jax.programs import program
 
-_LEAST_POP, _LEAST_JUMP = np.radians(12), 0.06  # radians and metres
-_SHAKY = np.radians(1.5)  # no real motion is this rough at 30 fps in most of its joints
+WINDOW, OVERLAP = 640, 160  # frames: at 120 fps, the longest pop fits between a seam and the end of either window
+_SIGN_FRAMES = 7  # over which quaternions vote on their sign
+_REST_FRAMES = (6, 12)  # the fewest and the most that show whether the first is a rest pose
 _LEAP = np.radians(6)  # by which the livelier half of the joints jumps from an added rest pose, beyond their usual step
 
 
 class Steadied(NamedTuple):
-    """A finite motion, and what was found on the way. The last column is the root's position, after the joints.
+    """A padded take, and what was found in it. In noise and flags, the last column is the root's position.
 
     Attributes:
-      motion: With its gaps and pops bridged.
-      noise: Per axis, in radians or metres.
-      pops: The values that were discarded.
+      rotations: Filtered, with gaps and faults bridged.
+      translation: The same.
+      noise: About or along the noisiest axis, in radians or metres.
+      missing: The values that were not given.
+      pops: Those that were replaced for jumping away and back.
+      impossible: Those that were replaced for being beyond what the joint can do.
+      rest_pose: True in the first frame, if that is a rest pose that an exporter added. It was treated as missing.
     """
 
-    motion: Motion
-    noise: Float[AnyArray, "frames joints+1"]
-    pops: Bool[AnyArray, "frames joints+1"]
+    rotations: SO3
+    translation: Float[Array, "size 3"]
+    noise: Float[Array, "size tracks"]
+    missing: Flags
+    pops: Flags
+    impossible: Flags
+    rest_pose: Bool[Array, " size"]
 
 
-@dual
-def steady(xp: ModuleType, motion: Motion, default: Float[AnyArray, "joints 4"], strength: float) -> Steadied:
-    """Filter a motion. Joints that have no value at all take their `default`."""
-    rotations, turn_noise, turn_pops = _steady_rotations(xp, motion.rotations, default, motion.fps, strength)
-    path, move_noise, move_pops = _steady_path(xp, motion.translation[:, None], motion.fps, strength)
-    steadied = dataclasses.replace(motion, rotations=rotations, translation=path[:, 0])
-    return Steadied(steadied, xp.concatenate([turn_noise, move_noise], 1), xp.concatenate([turn_pops, move_pops], 1))
+def steady(prior: Prior, motion: Motion, strength: float) -> Steadied:
+    """Filter a take. Values that are not finite, and zero quaternions, are missing."""
+    count = max(1, -(-(motion.frames - OVERLAP) // (WINDOW - OVERLAP)))
+    spans = np.linspace(0, max(motion.frames - WINDOW, 0), count).round().astype(np.int32)[:, None] + np.arange(WINDOW)
+    plan = [windows.Window(np.minimum(span, motion.frames - 1), span < motion.frames) for span in spans]
+    prior = dataclasses.replace(prior, skeleton=prior.skeleton.with_offsets(single(motion.skeleton.offsets)))
+    arrays, settings = single(((motion.rotations, motion.translation), (motion.fps, strength)))
+    parts = [
+        _steady_window(prior, *windows.cut(arrays, frames), valid, frames[0] == 0, *settings) for frames, valid in plan
+    ]
+    whole = windows.join(plan, parts)
+    return Steadied(*whole[:3], *(flags > 0.5 for flags in whole[3:]))
 
 
-@dual
-def starts_with_rest_pose(xp: ModuleType, motion: Motion) -> Bool[AnyArray, ""]:
-    """Whether the first frame is a calibration pose that an exporter added, from which most of the body jumps."""
-    if motion.frames < 6:
-        return np.False_
-    given = constant(motion.rotations[:12])
-    rotations = quat.unit(close_gaps(jitter.align_signs(given), quat.IDENTITY[None]))
-    steps = xp.sort(quat.angle(quat.multiply(quat.inverse(rotations[:-1]), rotations[1:])), -1)
-    steps = steps[:, steps.shape[1] // 2 : -2 if steps.shape[1] > 6 else None].mean(1)  # The largest may be pops.
-    lasts = quat.angle(quat.multiply(quat.inverse(rotations[0]), rotations[2])).mean() > 0.4 * steps[0]
-    whole = xp.isfinite(given[0]).all() & xp.isfinite(motion.translation[0]).all()
-    return whole & lasts & (steps[0] > _LEAP + 1.4 * xp.median(steps[1:]))
+@program
+@jax.default_matmul_precision("highest")
+def _steady_window(
+    prior: Prior,
+    rotations: Float[Array, "size joints 4"],
+    translation: Float[Array, "size 3"],
+    valid: Bool[Array, " size"],
+    first: Bool[Array, ""],
+    fps: Scalar,
+    strength: Scalar,
+) -> Steadied:
+    """Filter one window of a take on the prior's skeleton, which may be its `first`."""
+    frames = valid.sum()
+    shown = jitter.mirror(jnp.arange(len(valid)), frames)
+    rotations, turned = read_rotations(rotations[shown])
+    translation = translation[shown]
+    placed = jnp.isfinite(translation).all(-1, keepdims=True)
+    given = jnp.concatenate([turned, placed], 1)
+    rest_pose = (shown == 0) & first & given[0].all() & _starts_with_rest_pose(rotations, turned, frames)
+    known = given & ~rest_pose[:, None]
 
-
-def _steady_rotations(xp: ModuleType, rotations: AnyArray, default: AnyArray, fps: float, strength: float) -> tuple:
-    aligned, missing = jitter.align_signs(rotations), xp.isnan(rotations).any(-1)
-    if len(aligned) < 5:
-        return quat.unit(close_gaps(aligned, default)), xp.zeros(missing.shape), xp.zeros(missing.shape, bool)
     # Seen from its mean, a joint's components are its own axes, of which a hinge uses one.
-    known = xp.where(missing[..., None], 0, aligned)
-    centre = xp.linalg.eigh(constant(known.transpose(1, 2, 0) @ known.transpose(1, 0, 2)))[1][..., -1]
-    centre = xp.where(missing.all(0)[:, None], default, centre)
-    tracks, rest = xp.where(missing[..., None], np.nan, quat.multiply(quat.inverse(centre), known)), quat.IDENTITY[None]
+    centre = _mean_rotation(prior, rotations, known[:, :-1])[None]
+    rotations = geometry.multiply(geometry.inverse(centre), _align_signs(rotations, known[:, :-1]))
+    path = jnp.pad(jnp.where(placed, translation, 0), ((0, 0), (0, 1)))
+    tracks = jnp.concatenate([rotations, path[:, None]], 1)
 
-    def measure(tracks: AnyArray, fps: float) -> AnyArray:
-        tracks = constant(tracks)
-        steps = 2 * quat.multiply(quat.inverse(tracks[:-1]), tracks[1:])[..., 1:]
-        turned = xp.cumsum(xp.nan_to_num(xp.concatenate([0 * steps[:1], steps])), 0)
-        return jitter.measure_noise(turned + 0 * tracks[..., 1:], fps)
-
-    pops = _pops(xp, 2 * close_gaps(tracks, rest), measure(tracks, fps), fps, _LEAST_POP, strength) & ~missing
-    tracks = xp.where(pops[..., None], np.nan, tracks)
-    noise = measure(tracks, fps)
-    # Jitter that was made at a lower rate and interpolated is smooth from frame to frame.
-    if (stride := round(fps / 30)) > 1:
-        slow = measure(tracks[::stride], fps / stride)[np.arange(len(tracks)) // stride]
-        noise = xp.where(xp.median(slow) > _SHAKY + 1.5 * xp.median(noise), slow * stride**0.5, noise)
-
-    filled = quat.unit(close_gaps(tracks, rest))
-    along = (quat.multiply(constant(filled), np.eye(4)[axis + 1]) * noise[..., axis, None] for axis in range(3))
-    smooth = quat.unit(jitter.denoise(filled, strength * xp.sqrt(sum(x**2 for x in along)) / 2, fps))
-    return quat.multiply(centre, smooth), _largest(xp, noise), pops
+    faults = _find_faults(prior, *jax.lax.stop_gradient((tracks, centre, known, frames, fps, strength)))
+    pops, impossible = (flags[shown] for flags in faults)
+    known &= ~(pops | impossible)
+    noise = jitter.measure_jitter(jax.lax.stop_gradient(tracks), known, frames, fps)
+    tracks = _denoise(_bridge(tracks, known), strength * noise, frames, fps)
+    rotations = geometry.multiply(centre, geometry.normalize(tracks[:, :-1]))
+    flags = (1.0 * each for each in (~given, pops, impossible, rest_pose))
+    return Steadied(SO3(rotations), tracks[:, -1, :3], noise.max(-1), *flags)
 
 
-def _steady_path(xp: ModuleType, path: AnyArray, fps: float, strength: float) -> tuple:
-    origin = np.zeros((1, 3))
-    pops = _pops(xp, close_gaps(path, origin), jitter.measure_noise(path, fps), fps, _LEAST_JUMP, strength)
-    pops &= ~xp.isnan(path).any(-1)
-    path = xp.where(pops[..., None], np.nan, path)
-    noise, filled = jitter.measure_noise(path, fps), close_gaps(path, origin)
+def read_rotations(rotations: Float[Array, "size joints 4"]) -> tuple[Array, Bool[Array, "size joints"]]:
+    """Unit quaternions, which are the identity where there is no value; and where there is one."""
+    squares = jnp.sum(rotations**2, -1)
+    known = jnp.isfinite(squares) & (squares > 1e-12)
+    return geometry.normalize(jnp.where(known[..., None], rotations, geometry.identity((1, 1)))), known
+
+
+def _find_faults(
+    prior: Prior, tracks: Tracks, centre: Array, known: Flags, frames: Count, fps: Scalar, strength: Scalar
+) -> tuple[Flags, Flags]:
+    """The pops and the impossible poses."""
+    noise = jitter.measure_noise(tracks, known, frames, fps).max(-1)
+    bridged = _bridge(tracks, known)
+    pops = find_pops(bridged, noise, frames, fps, strength) & known
+    given = geometry.multiply(centre, bridged[:, :-1])
+    found = find_impossible(prior, given, (known & ~pops)[:, :-1], noise[:, :-1], frames, fps, strength)
+    impossible, sure = (jnp.pad(flags, ((0, 0), (0, 1))) & known for flags in found)
+
+    suspects = pops | impossible
+    mended = geometry.multiply(centre, _bridge(tracks, known & ~suspects)[:, :-1])
+    confirmed = confirm(prior.skeleton, suspects[:, :-1], given, mended, jnp.median(noise[:, :-1], 1), fps)
+    confirmed = sure | jnp.pad(confirmed, ((0, 0), (0, 1)), constant_values=True)
+    return pops & confirmed, impossible & confirmed
+
+
+@jax.jit
+def _bridge(tracks: Tracks, known: Flags) -> Tracks:
+    """A joint that has no value at all stays at its centre, and such a root at the origin."""
+    tracks = close_gaps(tracks, known)
+    rotations = jnp.where(known[:, :-1].any(0)[None, :, None], tracks[:, :-1], geometry.identity((1, 1)))
+    return jnp.concatenate([geometry.normalize(rotations), tracks[:, -1:]], 1)
+
+
+def _denoise(tracks: Tracks, noise: Float[Array, "size tracks 3"], frames: Count, fps: Scalar) -> Tracks:
+    # A small turn about a joint's axis moves its quaternion along the product with that axis.
+    along = geometry.multiply(jax.lax.stop_gradient(tracks[:, :-1, None]), jnp.eye(4)[None, None, 1:]) / 2
+    of_rotations = geometry.safe_norm(along * noise[:, :-1, :, None], axis=2)
+    noise = jnp.concatenate([of_rotations, jnp.pad(noise[:, -1:], ((0, 0), (0, 0), (0, 1)))], 1)
     # The filter mirrors a track at its ends, where a walk would seem to turn back.
-    trend = xp.linspace(filled[0], filled[-1], len(filled))
-    return trend + jitter.denoise(filled - trend, strength * noise, fps), _largest(xp, noise), pops
+    progress = jitter.mirror(jnp.arange(len(tracks)), frames) / jnp.maximum(frames - 1, 1)
+    trend = progress[:, None] * (tracks[frames - 1, -1] - tracks[0, -1])[None]
+    return jitter.denoise(tracks.at[:, -1].add(-trend), noise, frames, fps).at[:, -1].add(trend)
 
 
-def _pops(xp: ModuleType, tracks: AnyArray, noise: AnyArray, fps: float, least: float, strength: float) -> AnyArray:
-    return jitter.find_pops(tracks, _largest(xp, noise), fps, least / xp.maximum(strength, 1e-9) ** 0.5) & (
-        strength > 0
-    )
+def _align_signs(rotations: Float[Array, "size joints 4"], known: Bool[Array, "size joints"]) -> Array:
+    """Quaternions that change sign neither across gaps nor at pops of half a turn."""
+    held = hold(jax.lax.stop_gradient(rotations), known)
+    # Neighbours are summed as outer products, which have no sign, and one step of power iteration follows.
+    outer = held[..., None] * held[..., None, :]
+    outer = jax.lax.reduce_window(outer, 0.0, jax.lax.add, (_SIGN_FRAMES, 1, 1, 1), (1, 1, 1, 1), "SAME")
+    largest = jnp.diagonal(outer, axis1=2, axis2=3).argmax(-1)[..., None, None]
+    guide = geometry.make_continuous(jnp.sum(outer * jnp.take_along_axis(outer, largest, 2), -1))
+    return jnp.where(jnp.sum(guide * held, -1, keepdims=True) < 0, -rotations, rotations)
 
 
-def _largest(xp: ModuleType, noise: Float[AnyArray, "frames tracks 3"]) -> Float[AnyArray, "frames tracks"]:
-    return xp.maximum(xp.maximum(noise[..., 0], noise[..., 1]), noise[..., 2])
+def _mean_rotation(prior: Prior, rotations: Array, known: Bool[Array, "size joints"]) -> Float[Array, "joints 4"]:
+    """The chordal mean of each joint, or the prior's where it has no value."""
+    seen = jax.lax.stop_gradient(rotations) * known[..., None]
+    mean = jnp.linalg.eigh(jnp.einsum("tjp,tjq->jpq", seen, seen))[1][..., -1]
+    default = jnp.concatenate([geometry.identity((1,)), prior.statistics.mean_pose])
+    return jnp.where(known.any(0)[:, None], mean, default)
+
+
+def _starts_with_rest_pose(rotations: Array, known: Bool[Array, "size joints"], frames: Count) -> Bool[Array, ""]:
+    """Whether most of the body jumps away from the first frame, and stays away."""
+    fewest, most = _REST_FRAMES
+    first = hold(rotations[:most], known[:most])
+    steps = jnp.sort(geometry.safe_norm(geometry.relative(first[:-1], first[1:])), -1)
+    joints = steps.shape[1]
+    steps = steps[:, joints // 2 : -2 if joints > 6 else None].mean(1)  # The largest may be pops.
+    lasts = geometry.safe_norm(geometry.relative(first[0], first[2])).mean() > 0.4 * steps[0]
+    return (frames >= fewest) & lasts & (steps[0] > _LEAP + 1.4 * jnp.median(steps[1:]))

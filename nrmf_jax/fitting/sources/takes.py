@@ -7,17 +7,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from nrmf_jax import geometry
-from nrmf_jax.arrays import AnyArray, constant, dual, possibly, single
+from nrmf_jax.arrays import AnyArray, dual, possibly, single
 from nrmf_jax.body import contacts, human
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.posing import world_frames
 from nrmf_jax.body.skeleton import ancestry
 from nrmf_jax.fitting import start, windows
-from nrmf_jax.fitting.cleaning.impossible import find_impossible
 from nrmf_jax.fitting.cleaning.steady import Steadied, steady
 from nrmf_jax.fitting.curves import close_gaps, key_distances, spread_through
 from nrmf_jax.fitting.observation import FREE
@@ -36,6 +34,7 @@ _SHORT_GAP = 0.12  # seconds from the nearest value, within which a cubic is the
 _DOUBT, _BLIND_DOUBT = 0.15, 1.0  # radians: the most that a filled value is off, with an initialiser and without
 _FEWEST = 4  # joints from which the initialiser can guess the others
 _STILL, _APART, _SLIDING = 0.15, 0.2, 0.7  # m/s: of a planted foot, between two, and of a treadmill
+_MEANT, _SKATE_REACH = 2.2, 45  # a slide is meant from this many times the usual skate within so many frames
 _SHAKE = 5.0  # m/s of a foot for each radian of noise, after filtering
 _EASE = 0.107  # each neighbour's share in a frame's contact
 
@@ -46,8 +45,6 @@ class Take(NamedTuple):
     Attributes:
       steadied: At its own rate.
       working: That at the working rate.
-      missing: The rotations and, last, the root's positions that it lacked.
-      impossible: The rotations that were beyond their joints.
       seen: The working motion, with long gaps filled, as an observation.
       anchor: The same as a first motion, with its planted feet.
       variance: Of a typical rotation's noise at the working rate.
@@ -55,8 +52,6 @@ class Take(NamedTuple):
 
     steadied: Steadied
     working: Motion
-    missing: Bool[AnyArray, "frames joints+1"]
-    impossible: Bool[AnyArray, "frames joints"]
     seen: Rotations
     anchor: Anchor
     variance: Float[AnyArray, ""]
@@ -65,24 +60,14 @@ class Take(NamedTuple):
 @dual
 def read_take(xp: ModuleType, prior: Prior, motion: Motion, timeline: Timeline, strength: float) -> Take:
     """Find and bridge the faults of a take of unit quaternions, which is NaN where values are missing."""
-    default = xp.concatenate([quat.IDENTITY[None], prior.statistics.mean_pose])
-    missing = xp.column_stack([xp.isnan(motion.rotations).any(-1), xp.isnan(motion.translation).any(-1)])
-    first = steady(motion, default, strength)
-    working = timeline.to_working(first.motion)
-    away, likely = _consult(prior, working)
-    impossible = find_impossible(working, away, missing[timeline.nearest, :-1], strength)
-    impossible = impossible[timeline.nearest_working] & ~missing[:, :-1]
-    if possibly(impossible):
-        rotations = xp.where(impossible[..., None], np.nan, motion.rotations)
-        first = steady(dataclasses.replace(motion, rotations=rotations), default, strength)
-        working = timeline.to_working(first.motion)
-
-    lost = missing | first.pops | xp.pad(impossible, ((0, 0), (0, 1)))
+    first = steady(prior, motion, strength)
+    steadied = dataclasses.replace(motion, rotations=first.rotations.wxyz, translation=first.translation)
+    working = timeline.to_working(steadied)
+    lost = first.missing | first.pops | first.impossible
     unseen, filled = xp.minimum(*key_distances(~lost))[timeline.nearest] / motion.fps, working
     if prior.initialiser is not None and possibly(unseen > _SHORT_GAP):
         filled = _imagine(xp, prior, working, unseen)
-    if filled is not working or possibly(impossible):
-        likely = _consult(prior, filled)[1]
+    likely = _consult(prior, filled)
 
     noise = strength * first.noise[timeline.nearest] / max(timeline.stride, 1) ** 0.5
     typical, doubt = (
@@ -99,7 +84,7 @@ def read_take(xp: ModuleType, prior: Prior, motion: Motion, timeline: Timeline, 
         contacts=_planted(xp, anchor.joints, filled.fps, likely, typical) if likely.size else likely
     )
     seen = Rotations(filled.rotations, spread[:, :-1], filled.translation, spread[:, -1], np.inf)
-    return Take(first, working, missing, impossible, seen, anchor, xp.mean(typical**2))
+    return Take(first, working, seen, anchor, xp.mean(typical**2))
 
 
 @dual
@@ -112,19 +97,19 @@ def _above(prior: Prior) -> Float[np.ndarray, "joints joints"]:
     return ancestry(prior.skeleton.parents) - np.eye(len(prior.skeleton.parents), dtype=np.float32)
 
 
-def _consult(prior: Prior, motion: Motion) -> tuple[Float[AnyArray, "frames joints-1"], Float[AnyArray, "frames _"]]:
-    """How far the pose field would turn each joint, and how likely the poses alone make each contact."""
+def _consult(prior: Prior, motion: Motion) -> Float[AnyArray, "frames _"]:
+    """How likely the poses alone make each contact."""
     plan = windows.plan_windows(motion.frames)
     return windows.join(plan, [_ask(prior, *single((motion.pose[window.frames], motion.fps))) for window in plan])
 
 
 @program
-def _ask(prior: Prior, pose: Float[Array, "frames joints 4"], fps: Array) -> tuple[Array, Array]:
+def _ask(prior: Prior, pose: Float[Array, "frames joints 4"], fps: Array) -> Array:
     if prior.heads is None:
         logits = jnp.full((len(pose), len(contacts.JOINTS) if human.is_human(prior.skeleton) else 0), -np.inf)
     else:
         logits = prior.infer_root(pose, states(pose, fps).velocity).contact_logits
-    return geometry.safe_norm(prior.displacement(constant(pose))[1]), jax.nn.sigmoid(logits)
+    return jax.nn.sigmoid(logits)
 
 
 def _imagine(xp: ModuleType, prior: Prior, motion: Motion, unseen: Float[AnyArray, "frames joints+1"]) -> Motion:
@@ -139,7 +124,7 @@ def _imagine(xp: ModuleType, prior: Prior, motion: Motion, unseen: Float[AnyArra
     guess = start.complete_joints(prior, world_frames(motion)[0], 1.0 * seen, MIN_NOISE)
 
     def bridged(errors: AnyArray, gaps: AnyArray) -> AnyArray:
-        return close_gaps(xp.where(gaps[..., None], np.nan, errors), np.zeros((1, 3)))
+        return close_gaps(errors, ~gaps)
 
     rotations = quat.retract(
         guess.rotations, bridged(quat.relative(guess.rotations, xp.asarray(motion.rotations)), turns)
@@ -157,7 +142,13 @@ def _planted(xp: ModuleType, joints: AnyArray, fps: float, likely: AnyArray, noi
     velocity, slack = foot_velocity(joints, fps), _SHAKE * noise[:, None]
     speed = xp.sqrt(xp.sum(velocity**2, -1) + 1e-12)
     standing = xp.maximum(likely[:, FOOT_CONTACTS], xp.exp(-((speed / _STILL) ** 2)))
-    standing *= xp.exp(-(velocity[..., 1] ** 2) / (_STILL**2 + slack**2)) / (1 + (speed / (_SLIDING + slack)) ** 8)
+    standing *= xp.exp(-(velocity[..., 1] ** 2) / (_STILL**2 + slack**2))
+    slow = standing / (1 + (speed / _SLIDING) ** 8)
+    sums = xp.cumsum(xp.stack([slow * xp.log(speed + 0.01), slow], 1).sum(2), 0)
+    time = np.arange(len(speed))
+    sums = sums[np.minimum(time + _SKATE_REACH, time[-1])] - sums[np.maximum(time - _SKATE_REACH, 0)]
+    usual = xp.exp(sums[:, :1] / (sums[:, 1:] + 1e-6))
+    standing /= 1 + (speed / (xp.clip(_MEANT * usual, _APART, _SLIDING) + slack)) ** 8
     best = xp.take_along_axis(velocity, xp.argmax(standing / (_STILL + speed), 1)[:, None, None], 1)
     touching = xp.pad(
         standing * xp.exp(-xp.sum((velocity - best) ** 2, -1) / (_APART**2 + slack**2)), ((1, 1), (0, 0)), "edge"
