@@ -37,6 +37,8 @@ class FbxScene:
         parents = tuple(node["parent"] for node in nodes)
         limits.check_tree(path, parents)
         clips = [Clip(clip["name"], number, set(clip["nodes"])) for number, clip in enumerate(self.found["clips"])]
+        # Beside takes that move, one that only holds a pose is no choice to offer.
+        clips = [clip for clip in clips if len(set(self.found["clips"][clip.number]["keys"])) > 1] or clips
         self.scene = Scene(
             names=tuple(node["name"] for node in nodes),
             parents=parents,

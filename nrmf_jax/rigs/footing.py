@@ -21,10 +21,11 @@ from nrmf_jax.rigs.rig import Animation
 
 Track = Float[np.ndarray, "frames sides 3"]
 X, Y, Z = np.eye(3)
-HIPS, KNEES, ANKLES, TOES = (human.indices(part) for part in ("hip", "knee", "ankle", "foot"))
+HIPS, KNEES, ANKLES, TOES, WRISTS = (human.indices(part) for part in ("hip", "knee", "ankle", "foot", "wrist"))
 # Lengths are in legs: thigh plus shin.
 TOE_HEIGHT = 0.025  # of the toe joint of a flat foot, where nothing shows it
 _TOE_LENGTH = 0.1
+_WRIST_HEIGHT = 0.05  # of a hand that rests on the floor
 _FLAT = np.cos(np.radians(20))  # of a sole's tilt
 _PLANTED_SPEED = 0.5  # a second
 _PLANTED_HEIGHT, _NEAR_FLOOR = 0.06, 0.15
@@ -36,6 +37,16 @@ _SLIDE, _HEIGHT, _KNEE = 0.01, 0.003, np.radians(2)
 _FOOT_FROM_PELVIS, _PELVIS_SHIFT = 0.05, 0.15
 _FOOT_ACCELERATION, _PELVIS_ACCELERATION = 15.0, 1.5
 _LINEARISATIONS = 2
+
+
+class _Limb(NamedTuple):
+    parts: tuple[str, str, str]
+    hinges: Float[np.ndarray, "sides 3"]  # about which it bends, in the T-pose
+    most_change: float  # of that bend
+
+
+_LEGS = _Limb(("hip", "knee", "ankle"), np.array([X, X]), _MOST_KNEE_CHANGE)
+_ARMS = _Limb(("shoulder", "elbow", "wrist"), np.array([-Y, Y]), np.radians(90))
 
 
 class _Legs(NamedTuple):
@@ -70,19 +81,28 @@ def fit_to(motion: Motion, skeleton: Skeleton, toe_height: float) -> Motion:
 
     legs = _legs(played)
     pelvis, feet = _shifts(source, legs, floor, toe_height, motion.fps)
-    rotations = _reaching(played, legs, legs.ankle + feet - pelvis[:, None])
+    played = dataclasses.replace(played, translation=(path + pelvis) * leg_length(skeleton))
+    played = _reaching(played, _LEGS, feet - pelvis[:, None])
+    played = _hands_above_floor(played, _frames(motion)[0][:, WRISTS, 1] - floor + TOE_HEIGHT)
+    rotations = np.array(played.rotations)
     rotations[:, TOES] = _toes_above_floor(legs, rotations[:, TOES], legs.toe[..., 1] + feet[..., 1] - toe_height)
-    return Motion(skeleton, rotations, (path + pelvis) * leg_length(skeleton), motion.fps)
+    return dataclasses.replace(played, rotations=rotations)
 
 
 def _ankle_drop(skeleton: Skeleton) -> float:
     return float(-np.asarray(skeleton.offsets)[TOES, 1].mean() / leg_length(skeleton))
 
 
-def _legs(motion: Motion) -> _Legs:
+def _frames(motion: Motion) -> tuple[Float[np.ndarray, "frames joints 3"], Float[np.ndarray, "frames joints 4"]]:
+    """World positions in leg lengths, and world rotations."""
     rig = Animation.from_motion(motion, metres_per_unit=leg_length(motion.skeleton))
     points, turns = (np.stack(list(tracks.values()), 1) for tracks in rig.world(range(len(rig.names))))
-    heel = points[:, ANKLES] + quat.rotate(turns[:, ANKLES], rig.offsets[TOES] * Y)
+    return points, turns
+
+
+def _legs(motion: Motion) -> _Legs:
+    points, turns = _frames(motion)
+    heel = points[:, ANKLES] - _ankle_drop(motion.skeleton) * quat.rotate(turns[:, ANKLES], Y)
     return _Legs(points[:, HIPS], points[:, KNEES], points[:, ANKLES], heel, points[:, TOES], turns)
 
 
@@ -183,28 +203,38 @@ def _shifts(
     return shifts[:, :3], shifts[:, 3:].reshape(frames, 2, 3)
 
 
-def _reaching(motion: Motion, legs: _Legs, goal: Track) -> Float[np.ndarray, "frames joints 4"]:
-    """The rotations with each knee bent a little and each leg swung, towards these ankles. The feet do not turn."""
-    thigh = legs.knee - legs.hip
-    shin = legs.ankle - legs.knee
-    hinge = quat.rotate(legs.turns[:, HIPS], X)
-    # As the knee turns about its hinge, thigh . shin = fixed + swept * cos(bend).
-    fixed = np.sum(thigh * hinge, -1) * np.sum(shin * hinge, -1)
-    swept = np.linalg.norm(np.cross(thigh, hinge), axis=-1) * np.linalg.norm(np.cross(shin, hinge), axis=-1)
+def _reaching(motion: Motion, limb: _Limb, shift: Track) -> Motion:
+    """With both limbs bent and swung so as to shift their ends, which do not turn."""
+    points, turns = _frames(motion)
+    upper, lower, end = (human.indices(part) for part in limb.parts)
+    first = points[:, lower] - points[:, upper]
+    second = points[:, end] - points[:, lower]
+    hinge = quat.rotate(turns[:, upper], limb.hinges)
+    # As the limb bends about its hinge, first . second = fixed + swept * cos(bend).
+    fixed = np.sum(first * hinge, -1) * np.sum(second * hinge, -1)
+    swept = np.linalg.norm(np.cross(first, hinge), axis=-1) * np.linalg.norm(np.cross(second, hinge), axis=-1)
 
-    def bend(ankle: Track) -> Float[np.ndarray, "frames sides"]:
-        product = np.sum((ankle - legs.hip) ** 2 - thigh**2 - shin**2, -1) / 2
+    def bend(reach: Track) -> Float[np.ndarray, "frames sides"]:
+        product = np.sum(reach**2 - first**2 - second**2, -1) / 2
         return np.arccos(((product - fixed) / swept.clip(1e-9)).clip(-1, 1))
 
-    flexed = quat.exp(hinge * (bend(goal) - bend(legs.ankle)).clip(-_MOST_KNEE_CHANGE, _MOST_KNEE_CHANGE)[..., None])
-    swing = quat.between(thigh + quat.rotate(flexed, shin), goal - legs.hip)
-    turns = legs.turns.copy()
-    turns[:, HIPS] = quat.multiply(swing, turns[:, HIPS])
-    turns[:, KNEES] = quat.multiply(quat.multiply(swing, flexed), turns[:, KNEES])
+    goal = first + second + shift
+    change = (bend(goal) - bend(first + second)).clip(-limb.most_change, limb.most_change)
+    flexed = quat.exp(hinge * change[..., None])
+    swing = quat.between(first + quat.rotate(flexed, second), goal)
+    turns[:, upper] = quat.multiply(swing, turns[:, upper])
+    turns[:, lower] = quat.multiply(quat.multiply(swing, flexed), turns[:, lower])
     rotations = np.array(motion.rotations)
-    for joints in (HIPS, KNEES, ANKLES):
+    for joints in (upper, lower, end):
         rotations[:, joints] = quat.multiply(quat.inverse(turns[:, np.take(human.PARENTS, joints)]), turns[:, joints])
-    return rotations
+    return dataclasses.replace(motion, rotations=rotations)
+
+
+def _hands_above_floor(motion: Motion, source_heights: Float[np.ndarray, "frames sides"]) -> Motion:
+    """Arms that are longer for their legs than the source's bend, where they would reach through the floor."""
+    heights = _frames(motion)[0][:, WRISTS, 1]
+    rise = (np.minimum(source_heights, _WRIST_HEIGHT) - heights).clip(0)
+    return _reaching(motion, _ARMS, rise[..., None] * Y)
 
 
 def _toes_above_floor(

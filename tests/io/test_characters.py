@@ -85,6 +85,20 @@ def test_feet_stay_planted_on_the_floor_with_other_proportions(tmp_path):
     assert np.abs(ours - theirs).max() < 8
 
 
+def test_long_arms_do_not_reach_through_the_floor(tmp_path):
+    rig, joints = make_rig("mixamo")
+    offsets = rig.offsets.copy()
+    offsets[joints[8:]] *= 2.8
+    hero = figure(tmp_path / "hero.glb", dataclasses.replace(rig, offsets=offsets))
+    rotations = SQUAT.rotations.copy()
+    rotations[:, 16:20] = Rotation.from_rotvec([[0, 0, -1.5], [0, 0, 1.5], [0, -0.2, 0], [0, 0.2, 0]]).as_quat(
+        scalar_first=True
+    )
+    write_take(tmp_path / "out.glb", dataclasses.replace(SQUAT, rotations=rotations), character=hero)
+    wrists = played(tmp_path / "out.glb", ["LeftHand", "RightHand"], TIMES)[..., 1, 3]
+    assert wrists.min() == pytest.approx(0.04, abs=0.01)
+
+
 def test_twist_joints_and_extra_spine_joints_take_their_share(tmp_path):
     rig, _ = make_rig("five spines")
     forearm = rig.names.index("LeftForeArm")
