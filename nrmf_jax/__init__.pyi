@@ -5,6 +5,7 @@ from . import metrics as metrics
 from . import optim as optim
 from . import torch as torch
 from . import viz as viz
+from .body.angles import joint_angles as joint_angles
 from .body.camera import Camera as Camera
 from .body.kinematics import forward_kinematics as forward_kinematics
 from .body.model import BodyModel as BodyModel

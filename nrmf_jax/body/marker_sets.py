@@ -120,7 +120,7 @@ _KEYPOINTS = (
     ("*Hip", "hip", 0, (0, 0, 0), 0.7),
     ("*Knee", "hip", 1, (0, 0, 0), 0.3),
     ("*Ankle", "knee", 1, (0, 0, 0), 0.3),
-    ("*BigToe", "ankle", 1, (-2, 0, 5), 2),
+    ("*BigToe foot+index", "ankle", 1, (-2, 0, 5), 2),
     ("*SmallToe", "ankle", 1, (4, 0, 2), 2),
 )
 _WORDS = {

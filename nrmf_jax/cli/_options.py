@@ -11,5 +11,5 @@ Inputs = tyro.conf.Positional[list[Path]]
 Output = Annotated[Path, tyro.conf.arg(aliases=["-o"])]
 Read = Annotated[ReadOptions, tyro.conf.OmitArgPrefixes]
 Body = Annotated[Path | None, tyro.conf.arg(metavar="FILE|open")]
-Format = Literal["npz", "bvh", "smpl", "glb", "gltf", "vrm", "vrma"]
+Format = Literal["npz", "bvh", "smpl", "glb", "gltf", "vrm", "vrma", "mot", "csv", "trc"]
 DETECT = ReadOptions()

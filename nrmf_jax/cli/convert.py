@@ -25,7 +25,7 @@ def main(
 
     Args:
       inputs: BVH, AMC, FBX, glTF, VRMA, AMASS and .smpl files, regressors' results, generated motion, or folders.
-      output: A .bvh, .npz, .smpl, .glb, .gltf or .vrma file, or a folder.
+      output: A .bvh, .npz, .smpl, .glb, .gltf or .vrma file; joint angles (.mot, .csv); markers (.trc); or a folder.
       to: The format of the files in an output folder.
       skeleton: Write the 22 human joints, or any rig's own. By default a BVH gets the rig's own, others the human.
       body: Your SMPL, SMPL-H or SMPL-X model file, or "open" for the shipped body: the model of SMPL parameters, and

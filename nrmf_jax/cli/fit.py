@@ -31,9 +31,9 @@ def main(
       inputs: Videos, photos and folders of frames; 3D joints or keypoints (.npy); 2D keypoints (an OpenPose folder,
         AlphaPose or MMPose .json, .npy); markers (.c3d, .trc); point clouds or depth images; a mesh regressor's
         results; generated motion (HumanML3D, MDM); other rotations (.npz, .smpl, .bvh, .amc, .fbx, .glb); or folders
-        of these. With --cameras they are the views of one take.
-      output: A .npz, .bvh, .glb or .smpl file, or a folder. An .npz is on the input's axes and in metres, except
-        that 3D joints and keypoints get `joints` back in their --units.
+        of these. Points and markers may be a table (.csv, .tsv). With --cameras the inputs are the views of one take.
+      output: A .npz, .bvh, .glb or .smpl file; joint angles (.mot, .csv); markers (.trc); or a folder. An .npz is on
+        the input's axes and in metres, except that 3D joints and keypoints get `joints` back in their --units.
       to: The format of the files in an output folder; npz by default.
       prior: A prior other than the shipped one.
       body: Your SMPL, SMPL-H or SMPL-X model file, or "open" for the shipped body. The fit is then on its bones,

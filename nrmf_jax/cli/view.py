@@ -24,7 +24,7 @@ def main(
 
     Args:
       inputs: BVH, AMC, .npz and .smpl files, mesh regressors' results, generated motion, or .npy arrays of joint
-        positions (frames, 22, 3); or the curves.jsonl of a training run, for a .png.
+        positions (frames, 22, 3); or, for a plot in a .png, joint angles (.mot) or a training run's curves.jsonl.
       output: A .html, .png or .gif file.
       labels: One for each input, in place of the file names.
       begin: The first second to show.

@@ -8,12 +8,14 @@ import numpy as np
 
 from nrmf_jax.body import human, layouts
 from nrmf_jax.detect.layouts import holds_pixels
+from nrmf_jax.detect.tables import table_holds
 from nrmf_jax.detect.unread import why_unread
 from nrmf_jax.errors import InputError, UnusableError
 from nrmf_jax.io import amass, containers, generated, joints_file, rig_files, smpl_file, video_file
 from nrmf_jax.io.clouds import holds_clouds
 from nrmf_jax.io.detections import holds_frames, holds_lifted
 from nrmf_jax.io.estimates import read_estimates
+from nrmf_jax.io.point_table import TABLES
 
 
 class Kind(enum.Enum):
@@ -50,7 +52,8 @@ _UNIT = 0.01  # how far a quaternion's length may be from one
 def suffixes(*kinds: Kind) -> tuple[str, ...]:
     """What to look for in a folder, to find files of these kinds."""
     own = (suffix for suffix, kind in _BY_SUFFIX.items() if kind in kinds)
-    return (*own, *(_CONTAINERS if Kind.ESTIMATES in kinds else [".npy"]))
+    tables = TABLES if Kind.PIXELS in kinds else ()
+    return (*own, *tables, *(_CONTAINERS if Kind.ESTIMATES in kinds else [".npy"]))
 
 
 def is_one_take(folder: Path) -> bool:
@@ -80,6 +83,8 @@ def kind_of(path: Path, *, joints: int = len(human.NAMES), layout: str | None = 
         raise UnusableError(f"{path}: is a folder, and not of one take's frames; name a file in it")
     if suffix == ".json" and holds_lifted(path):
         return Kind.LIFTED
+    if suffix in TABLES:
+        return Kind[table_holds(path, layout).upper()]
     if suffix in _BY_SUFFIX:
         return _BY_SUFFIX[suffix]
     if suffix in video_file.PHOTOS:  # These are not sought in folders, which often hold plots and thumbnails.

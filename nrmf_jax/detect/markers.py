@@ -43,6 +43,7 @@ class MarkerTake(NamedTuple):
     Attributes:
       labels: Our names. Those of unknown markers that may be on the body are the file's, and end in "?".
       skipped: The file's other labels.
+      own_labels: The file's for each of `labels`, without a subject before a colon.
     """
 
     positions: Float[np.ndarray, "frames markers 3"]
@@ -52,6 +53,7 @@ class MarkerTake(NamedTuple):
     unit: float
     description: str
     skipped: tuple[str, ...]
+    own_labels: tuple[str, ...]
 
     def usage(self, fitted: Float[np.ndarray, "frames markers 3"]) -> str:
         """How many of the file's labels a fit with these `markers` has used, and which limbs had none."""
@@ -80,10 +82,10 @@ def read_marker_take(
     mapping: str | os.PathLike[str] | None = None,
     subject: str | None = None,
 ) -> MarkerTake:
-    """Read one subject's markers from a C3D or TRC file. Options that are not given come from the file or are detected.
+    """Read one subject's markers from a file. Options that are not given come from the file or are detected.
 
     Args:
-      path: A `.c3d` or `.trc` file.
+      path: A `.c3d` or `.trc` file, or a table of 3D points.
       fps: Its frames per second.
       units: Its unit of length, by name or in metres.
       up: Its up axis, such as "z" or "-y".
@@ -99,7 +101,7 @@ def read_marker_take(
         if np.isfinite(positions[..., 0]).sum(1).max() < FEWEST:
             raise InputError(f"no frame holds {FEWEST} known markers; check the labels and the gaps")
         if (fps := file.fps if fps is None else fps) is None:
-            raise InputError("states no frame rate; give --fps")
+            raise InputError("states no frame rate; give `fps`")
         unit = (
             _detect_units(file.units, float(measure(names, positions)[0]), notes)
             if units is None
@@ -109,14 +111,15 @@ def read_marker_take(
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if others := [other for other in subjects_of(labels) if other != found.subject]:
-        notes.append(f"--subject chooses another of {others}")
+        notes.append(f"`subject` chooses another of {others}")
     parts = [f"{len(positions)} frames at {fps:g} fps" + (f" of {found.subject!r}" if found.subject else "")]
     parts += [*_gaps(positions), axes.describe_units(unit), f"{up} up", *notes, *found.notes]
     columns = [*found.names, *found.unknown]
-    unknown = tuple(f"{file.labels[column].rpartition(':')[2]}?" for column in found.unknown)
+    own = tuple(file.labels[column].rpartition(":")[2] for column in columns)
+    unknown = tuple(f"{label}?" for label in own[len(names) :])
     skipped = tuple(label for column, label in enumerate(file.labels) if column not in columns)
     positions = unit * file.positions[:, columns] @ up_rotation(up).T
-    return MarkerTake(positions, names + unknown, fps, up, unit, ", ".join(parts), skipped)
+    return MarkerTake(positions, names + unknown, fps, up, unit, ", ".join(parts), skipped, own)
 
 
 def _gaps(positions: Float[np.ndarray, "frames markers 3"]) -> list[str]:
@@ -146,7 +149,7 @@ def _detect_units(stated: str | None, size: float, notes: list[str]) -> float:
         return unit
     likely = [name for name in ("m", "cm", "mm") if SIZES[0] < size * axes.UNITS[name] < SIZES[1]]
     if not likely or math.isnan(size):
-        raise InputError("its markers are not a human's size in any usual unit; check the labels or give --units")
+        raise InputError("its markers are not a human's size in any usual unit; check the labels or give `units`")
     if unit:
         notes.append(f"though the file says {stated}")
     return axes.UNITS[likely[0]]

@@ -14,11 +14,12 @@ from nrmf_jax.body.camera import Camera, guess_camera, guess_size
 from nrmf_jax.body.layouts import BLAZEPOSE_COUNTS, SCORE, from_layout, is_blazepose
 from nrmf_jax.body.motion import check_fps
 from nrmf_jax.detect.layouts import choose_layout, has_relative_depth
+from nrmf_jax.detect.tables import read_view
 from nrmf_jax.detect.tracking import follow, untangle
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.views import Views
 from nrmf_jax.io.calibration import read_cameras
-from nrmf_jax.io.detections import USUAL_FPS, Detections, from_array, read_detections
+from nrmf_jax.io.detections import USUAL_FPS, Detections, from_array
 
 View = AnyArray  # or a path, or `Detections`
 Cameras = Sequence[Camera] | str | os.PathLike[str] | None
@@ -112,7 +113,7 @@ def _read(view: View) -> Detections:
     if isinstance(view, Detections):
         return view
     if isinstance(view, str | os.PathLike):
-        return read_detections(view)
+        return read_view(view)
     return from_array(np.array(numbers(view, "keypoints"), float))
 
 

@@ -11,7 +11,7 @@ from nrmf_jax.errors import InputError
 File = str | os.PathLike[str]
 Files = File | Sequence[File]
 Progress = Callable[[str, int, int], None]  # what is being done, how many are done, and of how many
-WRITABLE = (".npz", ".bvh", ".smpl", ".glb", ".gltf", ".vrm", ".vrma")
+WRITABLE = (".npz", ".bvh", ".smpl", ".glb", ".gltf", ".vrm", ".vrma", ".mot", ".csv", ".trc")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -9,12 +9,14 @@ from typing import NamedTuple, TypeVar
 
 from nrmf_jax.detect import kinds
 from nrmf_jax.detect.kinds import Kind
+from nrmf_jax.detect.tables import may_hold_points
 from nrmf_jax.errors import InputError, UnusableError
 from nrmf_jax.files.log import read_log
 from nrmf_jax.files.options import WRITABLE, File, ReadOptions
 from nrmf_jax.io import containers, generated
 from nrmf_jax.io.calibration import read_cameras
 from nrmf_jax.io.ordering import last_number, natural
+from nrmf_jax.io.point_table import TABLES
 from nrmf_jax.io.video_file import is_film
 
 TAKES = (*kinds.ROTATIONS, Kind.GENERATED)  # what a command that works on rotations accepts
@@ -68,11 +70,13 @@ def find_inputs(
             return
         if without and folder != root:
             results |= _results_in(folder, root)
+        takes = {stem for stem, end in map(os.path.splitext, names) if end.lower() in set(suffixes) - set(TABLES)}
         for entry in map(folder.joinpath, names):
             if not os.path.exists(entry):  # A dangling link fails when its turn comes.
                 yield from [entry] if entry.suffix.lower() in ("", *suffixes) else []
             elif entry.is_file():
-                yield from [entry] if entry.suffix.lower() in suffixes and entry not in results else []
+                wanted = entry.suffix.lower() in suffixes and entry not in results
+                yield from [entry] if wanted and not _is_side_table(entry, takes) else []
             elif entry.is_dir() and entry.resolve() != left_out:
                 yield from [entry] if whole(entry) else [] if entry.is_symlink() else search(entry, root, results)
 
@@ -140,6 +144,8 @@ def folder_format(to: str | None, character: File | None) -> str | None:
 def find_views(inputs: Sequence[Path], calibration: Path) -> list[Path]:
     """The views in the order given, except that a shell lists cam10 before cam2."""
     views = [file for file, _ in find_inputs(inputs, VIEWS)]
+    # Tables that were found beside videos or a detector's files are what another program made of those.
+    views = [view for view in views if view in inputs or view.suffix.lower() not in TABLES] or views
     if len({is_film(view) for view in views}) > 1:
         raise InputError(f"{calibration}: its views mix videos and keypoints; name only those of one kind")
     counted = sorted(views, key=lambda view: natural(str(view)))
@@ -189,6 +195,11 @@ def signature(path: File) -> list[tuple[int, int]]:
         return [(stat.st_size, stat.st_mtime_ns) for stat in map(os.stat, files)]
     except OSError:
         return []
+
+
+def _is_side_table(file: Path, takes: Collection[str]) -> bool:
+    """Whether a file that was found is a table of other things than points, or an export of one of the takes."""
+    return file.suffix.lower() in TABLES and (file.stem in takes or not may_hold_points(file))
 
 
 def _results_in(folder: Path, root: Path) -> set[Path]:

@@ -19,6 +19,7 @@ from nrmf_jax.files import checks
 from nrmf_jax.files.options import File, Files, ReadOptions, as_paths
 from nrmf_jax.files.paths import samples_in
 from nrmf_jax.files.sources.rotations import read_rotations
+from nrmf_jax.io.angle_files import read_mot
 from nrmf_jax.io.atomic import atomic_path
 from nrmf_jax.io.body_file import load_body
 from nrmf_jax.io.generated import FPS
@@ -54,7 +55,7 @@ def view_files(
     log: Callable[[str], None] = lambda line: None,
     **options: Any,
 ) -> None:
-    """Draw files side by side in a `.html`, `.png` or `.gif`; or plot the `curves.jsonl` of a training run.
+    """Draw files side by side in a `.html`, `.png` or `.gif`; or plot `.mot` files, or a training run's `curves.jsonl`.
 
     The arguments are the flags of `nrmf view`. `log` is given a line on how each file was read, and `options` are the
     fields of `ReadOptions`.
@@ -82,6 +83,11 @@ def view_files(
         if labels or begin or body or sticks or rig.given() or (end, size, columns) != (None, None, None):
             raise InputError(f"{inputs[0]}: curves take no options; drop them")
         return _plot_curves(inputs, output)
+
+    if inputs[0].suffix.lower() == ".mot":
+        if body or sticks or rig.given() or (size, columns) != (None, None):
+            raise InputError(f"{inputs[0]}: joint angles take only `labels`, `begin` and `end`; drop the others")
+        return _plot_angles(dict(zip(_labels(inputs, labels), inputs, strict=True)), output, begin, end)
 
     checks.check_reading(rig, inputs, own=sticks)
     size = 300 if size is None else size
@@ -116,7 +122,7 @@ def _labels(inputs: list[Path], given: Sequence[str]) -> list[str]:
 def _read(path: Path, rig: ReadOptions, body: BodyModel | None, sample: int | None, log: Callable[[str], None]) -> _Row:
     kind = kind_of(path)
     turn = up_rotation(rig.up or "y").T
-    if kind is Kind.POINTS:
+    if kind is Kind.POINTS and path.suffix.lower() == ".npy":
         return _Row(metres_per_unit(rig.units or "m") * _read_positions(path) @ turn)
     if kind is Kind.GENERATED:
         found = read_sample(path, rig.person if sample is None else sample)
@@ -151,6 +157,19 @@ def _trim(label: str, row: Motion | np.ndarray, fps: float, begin: float, end: f
     if isinstance(row, Motion):
         return dataclasses.replace(row, rotations=row.rotations[frames], translation=row.translation[frames])
     return row[frames]
+
+
+def _plot_angles(files: dict[str, Path], output: Path, begin: float, end: float | None) -> None:
+    if output.suffix.lower() != ".png":
+        raise InputError(f"{output}: joint angles are drawn as a plot; give an output ending in .png")
+    rows = {}
+    for label, path in files.items():
+        angles = read_mot(path)
+        if not (shown := (angles["time"] >= begin) & (angles["time"] <= (math.inf if end is None else end))).any():
+            raise InputError(f"{path}: has no frame from `begin` to `end`; choose other times")
+        rows[label] = {name: values[shown] for name, values in angles.items()}
+    with atomic_path(output) as scratch:
+        viz.angle_plot(rows).save(scratch, "PNG")
 
 
 def _plot_curves(inputs: list[Path], output: Path) -> None:

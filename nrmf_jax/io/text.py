@@ -10,6 +10,7 @@ from pathlib import Path
 from nrmf_jax.errors import InputError
 from nrmf_jax.io import limits
 
+GAPS = frozenset(("", "-", "na", "n/a", "#n/a", "null", "none"))  # what stands for no number in a cell
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -71,15 +72,18 @@ def decode(path: str | os.PathLike[str], data: bytes) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def numbered_lines(text: str, start: int = 0) -> Iterator[tuple[int, str]]:
-    """The lines from character `start` that are not blank, stripped and with their numbers, a block at a time."""
+def numbered_lines(text: str, start: int = 0, *, strip: str | None = None) -> Iterator[tuple[int, str]]:
+    """The lines from character `start` that are not blank, stripped and with their numbers, a block at a time.
+
+    With `strip`, only those characters count as blank.
+    """
     number = text.count("\n", 0, start)
     while start < len(text):
         stop = text.find("\n", start + (1 << 20))
         stop = len(text) if stop < 0 else stop
         for line in text[start:stop].split("\n"):
             number += 1
-            if line := line.strip():
+            if line := line.strip(strip):
                 yield number, line
         start = stop + 1
 

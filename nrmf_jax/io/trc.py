@@ -5,20 +5,20 @@ import csv
 import itertools
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from nrmf_jax.errors import InputError
 from nrmf_jax.io import limits
+from nrmf_jax.io.atomic import atomic_path
 from nrmf_jax.io.marker_table import MarkerFile
-from nrmf_jax.io.text import numbered_lines, numbers, read_text
+from nrmf_jax.io.row_times import place_rows, rate_of
+from nrmf_jax.io.text import GAPS, numbered_lines, numbers, read_text
 
-Column = Float[np.ndarray, " rows"]
-_GAPS = frozenset(("", "-", "na", "n/a", "#n/a", "null", "none"))
 _HEAD_LINES = 50
-_DRIFT = 0.01  # the share by which the times may stray from the stated rate
 _DECIMAL_COMMA, _DECIMAL_POINT = re.compile(r",\d"), re.compile(r"\.\d")
 
 
@@ -46,8 +46,8 @@ def read_trc(path: str | os.PathLike[str]) -> MarkerFile:
     if len(data) < 2:
         index, fps, notes = np.arange(len(data)), rate, list[str]()
     else:
-        index, step = _place(path, line_numbers, data[:, 0], data[:, 1])
-        fps, notes = _rate(rate, step, data[:, 1], int(index[-1]))
+        index, step = place_rows(path, line_numbers, data[:, 0], data[:, 1])
+        fps, notes = rate_of(rate, step, data[:, 1], int(index[-1]))
     frames = int(index.max(initial=-1)) + 1
     limits.check_take(path, frames, len(labels), "marker")
     positions = np.full((frames, len(labels), 3), np.nan)
@@ -55,6 +55,31 @@ def read_trc(path: str | os.PathLike[str]) -> MarkerFile:
     if promised > frames + 1:
         notes.append(f"the header promises {promised:.0f} frames")
     return MarkerFile(positions, tuple(labels), fps if fps > 0 else None, stated.get("units") or None, tuple(notes))
+
+
+def write_trc(
+    path: str | os.PathLike[str], positions: Float[np.ndarray, "frames markers 3"], labels: Sequence[str], fps: float
+) -> None:
+    """Write markers that are in metres, in millimetres. OpenSim needs labels that differ and have no spaces."""
+    names: list[str] = []
+    for label in labels:
+        word = "_".join(label.split()) or "marker"
+        numbered = itertools.chain([word], (f"{word}_{count}" for count in itertools.count(2)))
+        names.append(next(name for name in numbered if name not in names))
+    frames, rate = len(positions), f"{fps:.10g}"
+    stated = {"DataRate": rate, "CameraRate": rate, "NumFrames": frames, "NumMarkers": len(names), "Units": "mm"}
+    stated |= {"OrigDataRate": rate, "OrigDataStartFrame": 1, "OrigNumFrames": frames}
+    head = [
+        ["PathFileType", 4, "(X/Y/Z)", "_".join(Path(path).name.split())],
+        list(stated),
+        list(stated.values()),
+        ["Frame#", "Time", *(cell for name in names for cell in (name, "", ""))],
+        ["", "", *(f"{axis}{number + 1}" for number in range(len(names)) for axis in "XYZ")],
+    ]
+    rows = np.column_stack([np.arange(frames) + 1, np.arange(frames) / fps, 1000 * positions.reshape(frames, -1)])
+    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", errors="surrogateescape") as file:
+        file.writelines("\t".join(map(str, cells)) + "\n" for cells in [*head, []])
+        np.savetxt(file, rows, ["%d", "%.6f", *["%.3f"] * 3 * len(names)], "\t")
 
 
 def _cells(path: str | os.PathLike[str], line: str, separator: str | None) -> list[str]:
@@ -74,7 +99,7 @@ def _values(where: str, cells: list[str]) -> list[float]:
     if _DECIMAL_COMMA.search(joined) and _DECIMAL_POINT.search(joined):
         raise InputError(f"{where}: its numbers have both commas and points; save them without thousands separators")
     try:
-        return numbers(["nan" if cell.lower() in _GAPS else cell.replace(",", ".") for cell in cells], missing=True)
+        return numbers(["nan" if cell.lower() in GAPS else cell.replace(",", ".") for cell in cells], missing=True)
     except ValueError as error:
         raise InputError(f"{where}: {error}") from None
 
@@ -100,45 +125,3 @@ def _rows(
         limits.check_take(where, len(found), markers, "marker")
         values.extend(_values(where, cells[:width]) + [np.nan] * (width - len(cells)))
     return found, np.array(values).reshape(len(found), width)
-
-
-def _place(
-    path: str | os.PathLike[str], lines: list[int], frames: Column, times: Column
-) -> tuple[Int[np.ndarray, " rows"], int]:
-    """Each row's place on an even grid, and how many frame numbers lie between two places."""
-    steps = np.diff(frames).round() if np.diff(frames).any() else np.ones(len(frames) - 1)
-    if (wrong := ~(steps > 0)).any():
-        raise InputError(f"{path}, line {lines[wrong.argmax() + 1]}: the frame number is out of order; correct it")
-    step = int(np.gcd.reduce(steps.astype(int)))
-    index, pauses = np.append(0, np.cumsum(steps / step)), np.diff(times)
-    if (pauses > 0).all() and np.ptp(steps) == 0:
-        # Rows may have been dropped and the others numbered anew, which only the times show.
-        usual = np.median(pauses)
-        if (pauses > 1.5 * usual + _resolution(times)).any():
-            index = np.append(0, np.cumsum(np.maximum(np.round(pauses / pauses[pauses < 1.75 * usual].mean()), 1)))
-    if index[-1] > len(frames) + limits.SKIPPED_FRAMES:
-        skipped = f"{index[-1] + 1 - len(frames):,.0f} frames, over the limit of {limits.SKIPPED_FRAMES:,}"
-        raise InputError(f"{path}: its rows skip {skipped}; split it into takes")
-    return index.astype(int), step
-
-
-def _rate(stated: float, step: int, times: Column, intervals: int) -> tuple[float, list[str]]:
-    """The rate that the times show, and notes. The header's is exact where theirs is rounded, if the two agree."""
-    seconds = times[-1] - times[0]
-    if not seconds > 0:
-        return stated / step, []
-    timed = float(intervals / seconds)
-    if not stated > 0:
-        return timed, []
-    # A file of every nth frame may state the rate of the recording or its own.
-    nearest = min(stated / step, stated, key=lambda rate: abs(intervals / rate - seconds))
-    if abs(intervals / nearest - seconds) <= _resolution(times) / 2 + _DRIFT * seconds:
-        return nearest, []
-    if timed <= 1:
-        return stated / step, ["its Time column is not in seconds"]
-    return timed, [f"timed by its Time column, though its DataRate is {stated:g}"]
-
-
-def _resolution(times: Column) -> float:
-    """The last decimal place that the times use."""
-    return next((10.0**-places for places in range(7) if np.allclose(times, times.round(places), 0, 1e-9)), 0.0)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -28,9 +28,10 @@ from nrmf_jax.io.smpl_take import SmplTake, fingers_of, followed_by, matching_be
 from nrmf_jax.rigs import fingers, own_joints, retarget
 from nrmf_jax.rigs.rig import Animation
 from nrmf_jax.rigs.write_back import steady_spares, write_back
+from nrmf_jax.tasks import biomechanics
 from nrmf_jax.tasks.characters import load_character
 
-WRITABLE = (".bvh", ".npz", ".smpl", ".glb", ".gltf", ".vrm", ".vrma")
+WRITABLE = (".bvh", ".npz", ".smpl", ".glb", ".gltf", ".vrm", ".vrma", *biomechanics.SUFFIXES)
 FingerPoses = Float[np.ndarray, "frames 30 3"]
 
 
@@ -166,8 +167,10 @@ def write_take(
     body: BodyModel | None = None,
     betas: Float[np.ndarray, " betas"] | None = None,
     up: str | None = None,
+    markers: Float[np.ndarray, "frames markers 3"] | None = None,
+    labels: Sequence[str] = (),
 ) -> tuple[str, ...]:
-    """Write a motion as BVH, `.npz`, `.smpl`, GLB, glTF, VRM or VRM animation, by the suffix.
+    """Write a motion by the suffix: BVH, `.npz`, `.smpl`, GLB, glTF, VRM, VRMA; angles (`.mot`, `.csv`) or `.trc`.
 
     Args:
       path: The file, which is written whole or not at all.
@@ -179,6 +182,8 @@ def write_take(
       betas: That model's shape, as a fit with `body=` finds it. By default the one that is nearest to the bones.
       up: The up axis of an `.npz` or `.smpl`. By default that of `like`, except that other formats become a Y-up
         `.smpl`, which cannot record an axis.
+      markers: Those of a fit to markers. A `.trc` holds them in place of virtual ones, and `joint_angles` uses them.
+      labels: One for each marker.
 
     Returns:
       A note for each thing that the file could not hold, such as fingers.
@@ -199,6 +204,9 @@ def write_take(
     hands = _fingers(source, motion.frames)
     if character is not None:
         return load_character(character).write(path, motion, hands)
+    if suffix in biomechanics.SUFFIXES:
+        biomechanics.write_biomechanics(path, motion, markers, labels)
+        return ()
     if suffix in (".npz", ".smpl"):
         return _write_parameters(path, motion, like, hands, body, betas, up)
     if like and isinstance(source, _RigSource) and source.is_written_as(suffix) and (suffix == ".bvh" or body is None):

@@ -6,9 +6,10 @@ joined if there are the human preset's 22. Arrays play at `fps`: by default the 
 `betas` gives the shape of a row by its label.
 """
 
+from nrmf_jax.viz._angles import angle_plot
 from nrmf_jax.viz._overlay import overlay, reprojection
 from nrmf_jax.viz._page import page
 from nrmf_jax.viz._pictures import contact_sheet, gif
 from nrmf_jax.viz._spheres import joint_densities
 
-__all__ = ["contact_sheet", "gif", "joint_densities", "overlay", "page", "reprojection"]
+__all__ = ["angle_plot", "contact_sheet", "gif", "joint_densities", "overlay", "page", "reprojection"]

@@ -12,6 +12,7 @@ from nrmf_jax import viz
 from nrmf_jax.body.axes import to_y_up
 from nrmf_jax.body.camera import Camera
 from nrmf_jax.body.motion import Motion
+from nrmf_jax.detect.tables import read_view
 from nrmf_jax.detect.video import read_footage
 from nrmf_jax.detect.watching import watch_all
 from nrmf_jax.errors import InputError
@@ -21,7 +22,7 @@ from nrmf_jax.fitting.observation import Observation
 from nrmf_jax.fitting.result import Fit
 from nrmf_jax.io.atomic import atomic_path
 from nrmf_jax.io.calibration import read_cameras
-from nrmf_jax.io.detections import Detections, read_detections, write_detections
+from nrmf_jax.io.detections import Detections, write_detections
 from nrmf_jax.io.smpl_take import SmplTake, up_rotation
 from nrmf_jax.tasks import video
 
@@ -34,7 +35,7 @@ class KeypointFiles(Source):
     residual_unit = "px"
 
     def detect(self) -> Sequence[Detections]:
-        return [read_detections(path) for path in self.paths]
+        return [read_view(path, self.options.layout) for path in self.paths]
 
     def read(self) -> None:
         options = self.options

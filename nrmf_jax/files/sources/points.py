@@ -8,6 +8,7 @@ from nrmf_jax.body import keypoints
 from nrmf_jax.body.layouts import is_blazepose
 from nrmf_jax.detect.points import Points, follow_pose, read_points
 from nrmf_jax.detect.size import check_size
+from nrmf_jax.detect.tables import read_keypoint_table
 from nrmf_jax.files.sources.source import Source, extent
 from nrmf_jax.fitting.observation import Observation
 from nrmf_jax.fitting.result import Fit
@@ -15,6 +16,7 @@ from nrmf_jax.fitting.sources.joints import Joints
 from nrmf_jax.fitting.sources.keypoints import Keypoints
 from nrmf_jax.io import joints_file
 from nrmf_jax.io.detections import read_detections
+from nrmf_jax.io.point_table import TABLES
 from nrmf_jax.io.smpl_take import up_rotation
 from nrmf_jax.tasks import joints, points
 
@@ -27,6 +29,8 @@ class PointArray(Source):
     foreign: Points | None = None
 
     def read(self) -> None:
+        if self.path.suffix.lower() in TABLES:
+            return self.read_table()
         array = joints_file.read_array(self.path)
         count = array.shape[-2] if array.ndim > 1 else 22
         positions, self.confidence = joints_file.split_confidence(self.path, array, count)
@@ -38,6 +42,12 @@ class PointArray(Source):
         self.joints = positions @ up_rotation(self.up).T * self.unit
         self.kind = "3D joints"
         self.found = check_size(self.joints, self.confidence, self.prior.skeleton, unit=self.unit, up=self.options.up)
+
+    def read_table(self) -> None:
+        scored, _, table = read_keypoint_table(self.path, self.options.layout)
+        self.fps = table.fps if table.fps and self.options.fps is None else self.fps
+        self.notes += table.notes
+        self.read_layout(scored[:, 0], self.options.up)
 
     def read_layout(self, scored: np.ndarray, up: str | None) -> None:
         self.foreign = seen = read_points(scored, up=up, **self.chosen("layout", "units"))

@@ -1,5 +1,7 @@
 """Markers, point clouds and depth images."""
 
+from pathlib import Path
+
 from nrmf_jax.body.model import BodyModel
 from nrmf_jax.detect.clouds import read_clouds
 from nrmf_jax.detect.markers import read_marker_take
@@ -8,13 +10,13 @@ from nrmf_jax.fitting.observation import Observation
 from nrmf_jax.fitting.result import Fit
 from nrmf_jax.fitting.sources.markers import Markers
 from nrmf_jax.io.body_file import load_body
-from nrmf_jax.tasks import surfaces
+from nrmf_jax.tasks import biomechanics, surfaces
 
 _POOR = 0.03  # metres of residual
 
 
 class MarkerFile(Source):
-    """A C3D or TRC file."""
+    """A C3D or TRC file, or a table."""
 
     def read(self) -> None:
         self.take = read_marker_take(self.path, **self.chosen("fps", "units", "up", "mapping", "subject"))
@@ -32,6 +34,12 @@ class MarkerFile(Source):
         assert result.markers is not None
         usage = self.take.usage(result.markers)
         return f"{self.take.description}; {usage}; marker residual {_residual(result, 'labels')}"
+
+    def write(self, path: Path, result: Fit) -> None:
+        if (suffix := path.suffix.lower()) not in biomechanics.SUFFIXES:
+            return super().write(path, result)
+        labels = self.take.own_labels if suffix == ".trc" else self.take.labels
+        biomechanics.write_biomechanics(path, result.motion, result.markers, labels)
 
 
 class CloudFiles(Source):
