@@ -33,6 +33,7 @@ def main(
     learning_rate: float | None = None,
     seed: int = 0,
     bfloat16: bool = False,
+    calibration: Literal["auto", "keep", "new"] = "auto",
     checkpoints: Path | None = None,
     overwrite: bool = False,
     distributed: bool = False,
@@ -64,6 +65,8 @@ def main(
         learning_rate: Its peak. By default 4e-3 for a new part, and 4e-4 for one that is fine-tuned.
         seed: Seeds the weights, the batches and the augmentation.
         bfloat16: Round matmuls to bfloat16, which is faster where the hardware has it.
+        calibration: Whether fine-tuning keeps the percentiles and tolerances of --prior, or measures new ones. By
+            default it measures them if the validation corpus has two minutes of motion or more.
         checkpoints: The folder for checkpoints and curves, which all hosts must share. By default OUTPUT with the
             suffix .run.
         overwrite: Allow the output to replace --prior.

@@ -43,8 +43,9 @@ def train_prior(
 ) -> Prior:
     """Train a prior on corpora from `prepare_corpus`, write it and return it. Called again, an interrupted run goes on.
 
-    The arguments are the flags of `nrmf train`; `schedule` holds the other steps, the batches and widths, `seed` and
-    `bfloat16`. `on_record` is given a dictionary after each step. With several hosts, call this before JAX is used.
+    The arguments are the flags of `nrmf train`; `schedule` holds the other steps, the batches and widths, `seed`,
+    `bfloat16` and `calibration`. `on_record` is given a dictionary after each step.
+    With several hosts, call this before JAX is used.
     """
     host, _ = join_hosts(distributed, coordinator, processes, process_id, independent=False)
     chosen = _recipe(recipe, distances, distance_scale, negatives)

@@ -176,8 +176,8 @@ class Prior:
         """The field over whole motion. Raises `InputError` if it has none."""
         if self.motion is None:
             raise InputError(
-                "this prior has no motion field; use the shipped prior, or add one with `nrmf train CORPUS "
-                "--validation CORPUS --prior OLD --field-steps 0 --initialiser-steps 0 --motion-steps 3000 -o NEW`"
+                "this prior has no motion field; use the shipped prior, or add one by fine-tuning it "
+                "with 3000 motion steps and 0 steps for the other parts"
             )
         return self.motion
 

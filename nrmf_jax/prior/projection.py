@@ -79,9 +79,8 @@ def state_distance(prior: Prior, state: State) -> Float[Array, "*batch 3"]:
     The last two are in units of each joint's usual rate.
     """
     prior.check_pose(*state)
-    state = State(*widen(*state))
-    state = state._replace(pose=geometry.normalize(state.pose))
-    return jnp.stack([prior.distance(*state[: order + 1]) for order in range(3)], -1)
+    inputs = widen(geometry.normalize(state.pose), *state[1:])
+    return jnp.stack([prior.distance(*inputs[: order + 1]) for order in range(3)], -1)
 
 
 def percentile(prior: Prior, distance: Float[ArrayLike, "*batch"], *, field: str = "pose") -> Float[Array, "*batch"]:
@@ -108,8 +107,7 @@ def _quantiles(prior: Prior, field: str) -> Float[Array, " quantiles"]:
     prior.check_field(ORDERS.index(field))
     if not prior.config.calibrated:
         raise InputError(
-            "this imported prior has no percentiles; measure them with `nrmf train CORPUS --validation CORPUS "
-            "--prior CHECKPOINT --field-steps 0 --initialiser-steps 0 -o PRIOR.safetensors`"
+            "this imported prior has no percentiles; measure them by fine-tuning it with 0 steps for every part"
         )
     return prior.statistics.quantiles[ORDERS.index(field)]
 
@@ -161,9 +159,8 @@ def project_pose(
 def project_state(prior: Prior, state: State, *, steps: int | None = None) -> StateProjection:
     """RMF-Grad: project the pose, then the velocity given that pose, then the acceleration given both."""
     prior.check_pose(*state)
-    state = State(*widen(*state))
     results: list[PoseProjection] = []
-    for value in (geometry.normalize(state.pose), *state[1:]):
+    for value in widen(geometry.normalize(state.pose), *state[1:]):
         results.append(project(prior, *(result.pose for result in results), value, steps=steps))
     values, *statistics = zip(*map(jax.tree.leaves, results), strict=True)
     return StateProjection(State(*values), *(jnp.stack(columns, -1) for columns in statistics))
@@ -179,7 +176,7 @@ def project(
     count = value.shape[0]
     steps = STEPS[prior.config.projection] if steps is None else steps
     if steps < 0:
-        raise InputError(f"steps is {steps}; give 0 or more")
+        raise InputError(f"`steps` is {steps}; give 0 or more")
     stop = prior.statistics.tolerances[len(conditions)] if tolerance is None else tolerance
 
     def step(now: _Descent) -> _Descent:

@@ -1,4 +1,6 @@
-"""Augmentation of one clip: other speeds, other people's proportions and other rigs' conventions."""
+"""Augmentation of clips: other speeds, other people's proportions and other rigs' conventions."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nrmf_jax import geometry
 from nrmf_jax.body import contacts, human
 from nrmf_jax.body.kinematics import forward_kinematics
+from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.training.batches import MAX_SPEED, Clip
 from nrmf_jax.training.draws import Draws
 
@@ -31,9 +34,35 @@ _TWISTS = (
     ("elbow", "wrist", (1, 0, 0), 0.55),
 )
 USUAL_SPEED = 1.45  # augmentation plays most clips within this factor of their own speed
+HURRIED = 0.15  # the chance of a higher speed than that
 
 
-def retime(key: PRNGKeyArray, clip: Clip, frames: int, *, hurried: float = 0.15, backwards: float = 0.1) -> Clip:
+def vary_clips(
+    key: PRNGKeyArray,
+    skeleton: Skeleton,
+    clips: Clip,
+    *,
+    frames: int,
+    twists: bool = True,
+    bodies: bool = True,
+    **speeds: float,
+) -> Clip:
+    """`frames` frames of each clip of a batch at another speed, and for humans on other rigs and bodies."""
+    keys = jax.random.split(key, (4, len(clips.valid)))
+    clips = jax.vmap(functools.partial(retime, frames=frames, **speeds))(keys[0], clips)
+    if not human.is_human(skeleton):
+        return clips
+    clips = jax.vmap(vary_human)(keys[1], clips, neighbours(clips))
+    clips = jax.vmap(vary_twists)(keys[2], clips) if twists else clips
+    return jax.vmap(vary_body)(keys[3], clips) if bodies else clips
+
+
+def neighbours(clips: Clip) -> Clip:
+    """For each clip of a batch, another."""
+    return jax.tree.map(lambda x: jnp.roll(x, 1, 0), clips)
+
+
+def retime(key: PRNGKeyArray, clip: Clip, frames: int, *, hurried: float = HURRIED, backwards: float = 0.1) -> Clip:
     """Play `frames` frames at a random speed, with these chances of a much higher one and of playing backwards."""
     draw, last = Draws(key, 6), clip.valid.sum() - 1
     speed = jnp.clip(jnp.exp(0.02 + 0.14 * draw.normal()), 1 / USUAL_SPEED, USUAL_SPEED)
@@ -110,8 +139,8 @@ def mirror(clip: Clip) -> Clip:
     )
 
 
-def vary_body(key: PRNGKeyArray, clip: Clip) -> tuple[Clip, Float[Array, "frames 22 3"]]:
-    """Play a human clip on random proportions, with its feet where they were above the floor. Also gives the joints."""
+def vary_body(key: PRNGKeyArray, clip: Clip) -> Clip:
+    """Play a human clip on random proportions, with its feet where they were above the floor."""
     draw = Draws(key, 128)
     usual = human.SKELETON.offsets
     offsets = clip.offsets + jnp.clip(draw.uniform(-0.4, 1.8), 0, 1) * (usual - clip.offsets)
@@ -134,8 +163,7 @@ def vary_body(key: PRNGKeyArray, clip: Clip) -> tuple[Clip, Float[Array, "frames
     hips = human.indices("hip")
     after += (ratio * before[:, hips] - after[:, hips]).mean(1, keepdims=True)
     lift = jnp.mean((ratio * before - after)[:, human.TOES, 1].mean(1), where=clip.valid)
-    joints = after.at[..., 1].add(lift + 0.01 + 0.015 * draw.normal())
-    return clip._replace(translation=joints[:, 0], offsets=offsets), joints
+    return clip._replace(translation=after[:, 0].at[:, 1].add(lift + 0.01 + 0.015 * draw.normal()), offsets=offsets)
 
 
 def _share(rotations: Array, parents: np.ndarray, children: np.ndarray, share: Array) -> Array:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nrmf_jax.body import human
 from nrmf_jax.prior.initialiser import MIN_NOISE
+from nrmf_jax.prior.motion_features import NO_FLOOR
 from nrmf_jax.training.draws import Draws
 
 
@@ -81,7 +82,7 @@ def damage(key: PRNGKeyArray, joints: Float[Array, "frames 22 3"], valid: Bool[A
 
     confidence = jnp.where(hidden | ~valid[:, None], 0, confidence)
     estimate = jnp.maximum(noise * jnp.exp(0.1 * draw.normal()), MIN_NOISE)
-    floor = jnp.where(draw.chance(0.75), 0.0, jnp.nan)
+    floor = jnp.where(draw.chance(0.75), 0.0, NO_FLOOR)
     return Damaged(jnp.where(confidence[..., None] > 0, joints + error, 0), confidence, estimate, floor, valid)
 
 

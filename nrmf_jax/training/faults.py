@@ -15,6 +15,7 @@ from nrmf_jax import geometry
 from nrmf_jax.body import human
 from nrmf_jax.body.skeleton import Skeleton, ancestry
 from nrmf_jax.prior.motion_features import lever
+from nrmf_jax.training.augment import mirror
 from nrmf_jax.training.batches import Clip
 from nrmf_jax.training.draws import Draws
 
@@ -102,11 +103,7 @@ def _misplay(
     }
     times = jnp.select([choice < limit for limit in timings], list(timings.values()), frame)
     times = jnp.clip(jnp.round(times), 0, last).astype(int)
-    swapped = (
-        rotations[:, human.MIRROR] * np.array([[[1, 1, -1, -1]]], np.float32)
-        if human.is_human(skeleton)
-        else rotations[::-1]
-    )
+    swapped = mirror(clip).rotations if human.is_human(skeleton) else rotations[::-1]
     lent = jnp.where(choice < 0.66, other.rotations, jnp.where(choice < 0.7, swapped, geometry.identity()[None, None]))
     source = jnp.where(choice < max(timings), rotations[times], lent.at[:, 0].set(rotations[:, 0]))
     # A share below 0 exaggerates the motion's difference from the source.

@@ -10,7 +10,6 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nrmf_jax import geometry
-from nrmf_jax.body import human
 from nrmf_jax.prior.fields import Field, Heads, RootMotion
 from nrmf_jax.prior.model import ORDERS, Prior, State, states
 from nrmf_jax.prior.official import OfficialField
@@ -33,15 +32,11 @@ class Networks(NamedTuple):
 
 
 def clean_states(
-    key: PRNGKeyArray, prior: Prior, clips: Clip, *, vary: bool, **speeds: float
+    key: PRNGKeyArray, prior: Prior, clips: Clip, *, vary: bool, hurried: float = augment.HURRIED
 ) -> tuple[State, RootMotion]:
     """The inner states of short clips, flattened into one batch, with the heads' targets."""
-    keys = jax.random.split(key, (3, len(clips.valid)))
     if vary:
-        clips = jax.vmap(lambda key, clip: augment.retime(key, clip, FRAMES, **speeds))(keys[0], clips)
-        if human.is_human(prior.skeleton):
-            clips = jax.vmap(augment.vary_human)(keys[1], clips, jax.tree.map(lambda x: jnp.roll(x, 1, 0), clips))
-            clips = jax.vmap(augment.vary_twists)(keys[2], clips)
+        clips = augment.vary_clips(key, prior.skeleton, clips, frames=FRAMES, bodies=False, hurried=hurried)
     fps, translation = prior.config.fps, clips.translation[:, :FRAMES]
     whole = states(clips.rotations[:, :FRAMES], fps)
     to_root = geometry.inverse(whole.pose[:, :, 0])

@@ -6,6 +6,8 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nrmf_jax import geometry
+from nrmf_jax.body import human
+from nrmf_jax.body.motion import Motion
 from nrmf_jax.prior.initialiser import Guess, Initialiser
 from nrmf_jax.training import augment
 from nrmf_jax.training.batches import Clip
@@ -17,11 +19,10 @@ Examples = tuple[Clip, Float[Array, "batch frames 22 3"], Damaged]
 
 def make_examples(clips: Clip, key: PRNGKeyArray) -> Examples:
     """Augment and damage a batch: the true clips, their joints, and what the initialiser sees."""
-    keys = jax.random.split(key, (4, len(clips.valid)))
-    clips = jax.vmap(lambda key, clip: augment.retime(key, clip, FRAMES, backwards=0.03))(keys[0], clips)
-    clips = jax.vmap(augment.vary_human)(keys[1], clips, jax.tree.map(lambda x: jnp.roll(x, 1, 0), clips))
-    clips, joints = jax.vmap(augment.vary_body)(keys[2], clips)
-    return clips, joints, jax.vmap(damage)(keys[3], joints, jnp.asarray(clips.valid))
+    keys = jax.random.split(key, 1 + len(clips.valid))
+    clips = augment.vary_clips(keys[0], human.SKELETON, clips, frames=FRAMES, twists=False, backwards=0.03)
+    joints = Motion(human.SKELETON.with_offsets(clips.offsets), clips.rotations, clips.translation, 30.0).joints()
+    return clips, joints, jax.vmap(damage)(keys[1:], joints, jnp.asarray(clips.valid))
 
 
 def initialiser_loss(network: Initialiser, examples: Examples, key: PRNGKeyArray) -> dict[str, Float[Array, ""]]:

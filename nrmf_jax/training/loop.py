@@ -141,7 +141,7 @@ def descend(
 
 def _failure(cause: str, folder: Path | None) -> InputError:
     stale = f", and delete {folder}" if folder and any(map(latest_step, folder.glob("*/"))) else ""
-    return InputError(f"{cause}; check both corpora or lower --learning-rate{stale}")
+    return InputError(f"{cause}; check both corpora or lower `learning_rate`{stale}")
 
 
 def make_step(loss: Callable, optimiser: optax.GradientTransformation, *, bfloat16: bool) -> Callable:

@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nrmf_jax import geometry
-from nrmf_jax.body import human
 from nrmf_jax.body.kinematics import forward_kinematics
 from nrmf_jax.body.skeleton import Skeleton, ancestry
-from nrmf_jax.prior.motion_features import STRIDE, lever
+from nrmf_jax.prior.motion_features import NO_FLOOR, STRIDE, lever
 from nrmf_jax.prior.motion_field import NEAR, SLIP_FRAMES, Energy, Judge, Verdict
 from nrmf_jax.prior.motion_flow import Clips, displacement
 from nrmf_jax.prior.temporal import blur
@@ -41,31 +40,22 @@ class Examples(NamedTuple):
     touched: Bool[Array, "batch joints+1"]
 
 
-def vary_clips(key: PRNGKeyArray, skeleton: Skeleton, clips: Clip, *, hurried: float) -> Clip:
-    """`FRAMES` frames of each clip at another speed, and for humans on other rigs and bodies."""
-    keys, is_human = jax.random.split(key, (4, len(clips.valid))), human.is_human(skeleton)
-    clips = jax.vmap(lambda key, clip: augment.retime(key, clip, FRAMES, hurried=hurried, backwards=0))(keys[0], clips)
-    if not is_human:
-        return clips
-    clips = jax.vmap(augment.vary_human)(keys[1], clips, _neighbours(clips))
-    return jax.vmap(augment.vary_body)(keys[3], jax.vmap(augment.vary_twists)(keys[2], clips))[0]
-
-
 def make_examples(shares: Shares, skeleton: Skeleton, clips: Clip, key: PRNGKeyArray) -> Examples:
     """Augment a batch and spoil it."""
     count, keys = len(clips.valid), jax.random.split(key, 3)
-    clips, draw = vary_clips(keys[0], skeleton, clips, hurried=_HURRIED), Draws(keys[1], 4 * count)
+    clips = augment.vary_clips(keys[0], skeleton, clips, frames=FRAMES, hurried=_HURRIED, backwards=0)
+    draw = Draws(keys[1], 4 * count)
     lengths = jnp.where(draw.chance(_SHORT, (count,)), draw.log_uniform(2, FRAMES, (count,)), FRAMES)
     lengths -= draw.chance(0.5, (count,))  # the last sample sees an odd length in its own way
     clips = clips._replace(valid=(clips.valid & (jnp.arange(FRAMES)[None] < lengths[:, None])).at[:, 0].set(True))  # type: ignore[union-attr]
-    floor = jnp.where(draw.chance(_FLOORED, (count,)), 0.0, jnp.nan)
+    floor = jnp.where(draw.chance(_FLOORED, (count,)), 0.0, NO_FLOOR)
     spoil = jax.vmap(lambda key, clip, other: add_faults(key, shares, skeleton, clip, other))
-    rotations, translation, touched = spoil(jax.random.split(keys[2], count), clips, _neighbours(clips))
+    rotations, translation, touched = spoil(jax.random.split(keys[2], count), clips, augment.neighbours(clips))
     real = Clips(skeleton.with_offsets(clips.offsets), *map(jnp.asarray, (*clips[:2], floor, clips.valid)))
 
     # Where the whole clip stands is no fault, except for its height over a known floor.
     shift = jnp.mean(translation - real.translation, 1, where=real.valid[..., None], keepdims=True)
-    shift = shift.at[:, 0, 1].multiply(jnp.isnan(floor))
+    shift = shift.at[:, 0, 1].multiply(~jnp.isfinite(floor))
     return Examples(real._replace(rotations=rotations, translation=translation - shift), real, touched)
 
 
@@ -102,10 +92,6 @@ def judge_loss(
     )
     loss = misses.distance + _NAMING * (misses.skating + misses.floating)
     return {"loss": loss, "error": loss, **misses._asdict()}
-
-
-def _neighbours(clips: Clip) -> Clip:
-    return jax.tree.map(lambda x: jnp.roll(x, 1, 0), clips)
 
 
 def _size(clip: Clips, step: Float[Array, "frames joints+1 3"]) -> Float[Array, " frames"]:

@@ -49,7 +49,7 @@ def claim(folder: Path, parts: Mapping[str, Settings]) -> None:
         if changes := _changes(old, parts.get(part, old)):
             raise InputError(
                 f"{folder}: holds {part} trained with {changes}; "
-                "use the same again, delete the folder, or choose other --checkpoints"
+                "use the same again, delete the folder, or choose other `checkpoints`"
             )
     text = json.dumps({"format": FORMAT, "version": VERSION, "parts": kept | dict(parts)}, indent=1) + "\n"
     if jax.process_index() == 0:
@@ -74,7 +74,7 @@ def _read(file: Path) -> dict[str, Settings]:
     except (OSError, ValueError, KeyError, TypeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(
-            f"{file}: damaged or not a training run ({cause}); delete the folder or choose other --checkpoints"
+            f"{file}: damaged or not a training run ({cause}); delete the folder or choose other `checkpoints`"
         ) from error
 
 
@@ -83,17 +83,17 @@ def _changes(old: Settings, new: Settings) -> str:
 
     def describe(name: str) -> str:
         if name in _INPUTS:
-            return "another corpus" if name == "corpus" else f"another --{name}"
+            return f"another `{name}`"
         if isinstance(old[name], bool):
-            return f"--{name}" if old[name] else f"--no-{name}"
-        return f"--{name} {old[name]}"
+            return f"`{name}` {'on' if old[name] else 'off'}"
+        return f"`{name.replace('-', '_')}={old[name]}`"
 
     return ", ".join(describe(name) for name in old if old[name] != new.get(name))
 
 
 def _check_hosts_agree(folder: Path, value: np.ndarray, otherwise: str) -> None:
     if jax.process_count() > 1 and np.any(multihost_utils.process_allgather(value) != value):
-        raise InputError(f"{folder}: the hosts {otherwise}; run one command, with --checkpoints on storage all mount")
+        raise InputError(f"{folder}: the hosts {otherwise}; run one command, with `checkpoints` on storage all mount")
 
 
 def _digest(arrays: Mapping[str, Any]) -> str:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Literal, get_args
 
 import jax
 
@@ -11,9 +12,11 @@ from nrmf_jax.errors import InputError
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.training.loop import Budget
 
-# The word in the flags of each part.
-FLAGS = {"fields": "field", "initialiser": "initialiser", "dynamics": "dynamics", "energy": "motion", "judge": "motion"}
+# How the options of each part begin.
+PREFIXES = {"fields": "field", "initialiser": "initialiser", "dynamics": "dynamics"}
+PREFIXES |= {"energy": "motion", "judge": "motion"}
 NEW_RATE, TUNING_RATE = 4e-3, 4e-4
+Calibration = Literal["auto", "keep", "new"]
 INITIALISER_WIDTH = 224
 MOTION_WIDTH = 192
 _MOTION_BATCH = 32  # rounded up to a multiple of the devices
@@ -37,6 +40,7 @@ class Schedule:
     rate: float | None = None
     seed: int = 0
     bfloat16: bool = False
+    calibration: Calibration = "auto"
 
     def __post_init__(self) -> None:
         if min(self.field_steps, self.initialiser_steps, self.dynamics_steps, self.motion_steps) < 0:
@@ -47,11 +51,13 @@ class Schedule:
             raise InputError("a batch is empty; give 1 or more")
         for part, width in (("initialiser", self.initialiser_width), ("motion", self.motion_width)):
             if width is not None and width < 1:
-                raise InputError(f"--{part}-width is {width}; give 1 or more")
+                raise InputError(f"`{part}_width` is {width}; give 1 or more")
         if self.rate is not None and not 0 < self.rate < math.inf:
-            raise InputError(f"--learning-rate is {self.rate:g}; give a number above 0")
+            raise InputError(f"`learning_rate` is {self.rate:g}; give a number above 0")
+        if self.calibration not in get_args(Calibration):
+            raise InputError(f"`calibration` is {self.calibration!r}; choose auto, keep or new")
         if not 0 <= self.seed < 2**32:
-            raise InputError(f"--seed is {self.seed}; give one from 0 to {2**32 - 1}")
+            raise InputError(f"`seed` is {self.seed}; give one from 0 to {2**32 - 1}")
 
     def budgets(self, skeleton: Skeleton, start: Prior | None) -> dict[str, Budget]:
         """The parts that get steps. Raises `InputError` if a batch does not divide among the devices."""
@@ -68,10 +74,10 @@ class Schedule:
                 continue
             if batch % devices:
                 raise InputError(
-                    f"--{FLAGS[part]}-batch {batch} does not divide among {devices} devices; "
+                    f"`{PREFIXES[part]}_batch={batch}` does not divide among {devices} devices; "
                     f"choose a multiple, such as {batch + -batch % devices}"
                 )
-            trained = start is not None and getattr(start, "motion" if FLAGS[part] == "motion" else part) is not None
+            trained = start is not None and getattr(start, "motion" if PREFIXES[part] == "motion" else part) is not None
             rate = self.rate or (TUNING_RATE if trained else NEW_RATE)
             budgets[part] = Budget(part=part, steps=steps, batch=batch, rate=rate, trained=trained)
         return budgets
@@ -82,6 +88,6 @@ class Schedule:
         for part, usual in (("initialiser", INITIALISER_WIDTH), ("motion", MOTION_WIDTH)):
             had, asked = getattr(start.config, f"{part}_width") if start else 0, getattr(self, f"{part}_width")
             if had and asked not in (None, had):
-                raise InputError(f"the starting prior's {part} network has {had} channels; leave out --{part}-width")
+                raise InputError(f"the starting prior's {part} network has {had} channels; leave out `{part}_width`")
             widths[part] = had or asked or usual
         return widths

@@ -1,6 +1,7 @@
 """The loss and the batches of the three fields, the initialiser, the dynamics and the motion field."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -51,29 +52,27 @@ def field_task(
 
 def initialiser_task(corpus: Corpus, validation: Corpus, budget: Budget) -> Task:
     """Set up the training of the initialiser."""
-    frames = source_frames(initialiser_loss.FRAMES)
-    return Task(
-        examples=initialiser_loss.make_examples,
-        loss=initialiser_loss.initialiser_loss,
-        batches=functools.partial(sample_clips, corpus, budget.batch, frames),
-        validation=functools.partial(sample_clips, validation, budget.batch, frames),
-    )
+    loss, examples = initialiser_loss.initialiser_loss, initialiser_loss.make_examples
+    return _on_clips(loss, examples, initialiser_loss.FRAMES, corpus, validation, budget)
 
 
 def motion_task(prior: Prior, corpus: Corpus, validation: Corpus, budget: Budget) -> Task:
     """Set up the training of the motion field's energy, or of its judge."""
     judging = budget.part == "judge"
     shares = motion_loss.JUDGE_FAULTS if judging else motion_loss.ENERGY_FAULTS
-    frames, (skeleton, mean_pose) = (
-        source_frames(motion_loss.FRAMES),
-        jax.device_get((prior.skeleton, prior.statistics.mean_pose)),
+    skeleton, mean_pose = jax.device_get((prior.skeleton, prior.statistics.mean_pose))
+    loss = functools.partial(motion_loss.judge_loss if judging else motion_loss.energy_loss, mean_pose)
+    examples = functools.partial(motion_loss.make_examples, shares, skeleton)
+    return _on_clips(loss, examples, motion_loss.FRAMES, corpus, validation, budget)
+
+
+def _on_clips(
+    loss: Callable, examples: Callable, frames: int, corpus: Corpus, validation: Corpus, budget: Budget
+) -> Task:
+    batches, held_out = (
+        functools.partial(sample_clips, each, budget.batch, source_frames(frames)) for each in (corpus, validation)
     )
-    return Task(
-        examples=functools.partial(motion_loss.make_examples, shares, skeleton),
-        loss=functools.partial(motion_loss.judge_loss if judging else motion_loss.energy_loss, mean_pose),
-        batches=functools.partial(sample_clips, corpus, budget.batch, frames),
-        validation=functools.partial(sample_clips, validation, budget.batch, frames),
-    )
+    return Task(loss=loss, examples=examples, batches=batches, validation=held_out)
 
 
 def dynamics_examples(budget: Budget) -> int:

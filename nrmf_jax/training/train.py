@@ -14,7 +14,7 @@ from nrmf_jax.prior.dynamics import init_dynamics
 from nrmf_jax.prior.initialiser import Initialiser
 from nrmf_jax.prior.model import Prior, PriorConfig, init_motion_prior, init_prior, with_trainable
 from nrmf_jax.training import run_file, tasks
-from nrmf_jax.training.calibration import calibrate, calibrate_motion, measure_scales
+from nrmf_jax.training.calibration import calibrate, calibrate_motion, measure_scales, recalibrate
 from nrmf_jax.training.corpus import Corpus
 from nrmf_jax.training.dynamics_loss import first_frames, measure_dynamics
 from nrmf_jax.training.field_loss import Networks
@@ -22,7 +22,7 @@ from nrmf_jax.training.loop import Budget, Report, descend
 from nrmf_jax.training.neighbours import inner_frames
 from nrmf_jax.training.pose_only import pose_task
 from nrmf_jax.training.recipes import RECIPES, Recipe
-from nrmf_jax.training.schedule import FLAGS, Schedule
+from nrmf_jax.training.schedule import PREFIXES, Schedule
 
 
 def train(
@@ -64,14 +64,16 @@ def train(
             networks = Networks(prior.fields, prior.heads)
             fields, heads = run(networks, functools.partial(tasks.field_task, *arguments), budget)
         prior = dataclasses.replace(prior, fields=fields, heads=heads)
-    if schedule.field_steps or not prior.config.calibrated:
-        augmented = bool(schedule.field_steps) and recipe.augment and human.is_human(corpus.skeleton)
-        prior = calibrate(prior, validation, other_rigs=augmented)
+    augmented = bool(schedule.field_steps) and recipe.augment and human.is_human(corpus.skeleton)
+    measure = functools.partial(calibrate, other_rigs=augmented)
+    if start is None or not start.config.calibrated:
+        prior = measure(prior, validation)
+    elif schedule.field_steps or schedule.calibration == "new":
+        prior = recalibrate(prior, measure, validation, schedule.calibration, field="pose")
     if budget := budgets.get("initialiser"):
         network = prior.initialiser or Initialiser(widths["initialiser"], rngs=nnx.Rngs(schedule.seed))
         network = run(network, functools.partial(tasks.initialiser_task, corpus, validation, budget), budget)
-        config = dataclasses.replace(prior.config, initialiser_width=widths["initialiser"])
-        prior = dataclasses.replace(prior, config=config, initialiser=network)
+        prior = _with_part(prior, "initialiser", network, widths["initialiser"])
     if budget := budgets.get("dynamics"):
         rng, dynamics = np.random.default_rng(schedule.seed), prior.dynamics
         width = prior.config.dynamics_width or schedule.dynamics_width
@@ -79,23 +81,29 @@ def train(
             dynamics = init_dynamics(len(prior.skeleton.names), width, rngs=nnx.Rngs(schedule.seed))
             dynamics = measure_dynamics(prior, dynamics, corpus, -(-tasks.dynamics_examples(budget) // 8), rng)
         task = functools.partial(tasks.dynamics_task, prior, dynamics, corpus, validation, budget, rng)
-        dynamics = dynamics._replace(flows=run(dynamics.flows, task, budget))
-        config = dataclasses.replace(prior.config, dynamics_width=width)
-        prior = dataclasses.replace(prior, config=config, dynamics=dynamics)
+        prior = _with_part(prior, "dynamics", dynamics._replace(flows=run(dynamics.flows, task, budget)), width)
     if schedule.motion_steps:
         joints, width = len(prior.skeleton.names), widths["motion"]
         motion = prior.motion or init_motion_prior(joints, width, rngs=nnx.Rngs(schedule.seed))
         for part in ("energy", "judge"):
             task = functools.partial(tasks.motion_task, prior, corpus, validation, budgets[part])
             motion = motion._replace(**{part: run(getattr(motion, part), task, budgets[part])})
-        config = dataclasses.replace(prior.config, motion_width=width)
-        prior = calibrate_motion(dataclasses.replace(prior, config=config, motion=motion), validation)
+        prior = _with_part(prior, "motion", motion, width)
+    if start is None or start.motion is None:
+        prior = calibrate_motion(prior, validation) if schedule.motion_steps else prior
+    elif schedule.motion_steps or schedule.calibration == "new":
+        prior = recalibrate(prior, calibrate_motion, validation, schedule.calibration, field="motion")
     return with_trainable(prior, False)
+
+
+def _with_part(prior: Prior, name: str, part: Any, width: int) -> Prior:
+    widths: dict[str, Any] = {f"{name}_width": width}
+    return dataclasses.replace(prior, config=dataclasses.replace(prior.config, **widths), **{name: part})
 
 
 def _flags(budget: Budget, schedule: Schedule, recipe: Recipe, widths: dict[str, int]) -> run_file.Settings:
     """The options of `nrmf train` that one part's weights depend on."""
-    prefix = FLAGS[budget.part]
+    prefix = PREFIXES[budget.part]
     flags: run_file.Settings = {f"{prefix}-steps": budget.steps, "learning-rate": budget.rate}
     flags |= {"seed": schedule.seed, "bfloat16": schedule.bfloat16}
     if budget.part == "fields":

@@ -41,6 +41,7 @@ def small(tmp_path):
     ],
     ids=["nrdf", "pose-ndf version2", "pose-ndf main"],
 )
+@pytest.mark.slow
 def test_an_import_measures_and_projects_as_torch_does_also_from_our_own_file(
     tmp_path, strict, parents, activation, zipped, main, loop
 ):

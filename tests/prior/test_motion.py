@@ -138,7 +138,7 @@ def test_the_pose_loss_removes_noise_beside_a_data_term(prior):
 def test_a_version_1_prior_says_that_it_has_no_motion_field():
     old = nrmf_jax.load_prior(FIXTURES / "prior_v1.safetensors")
     for function in (motion_distance, motion_loss, project_motion):
-        with pytest.raises(InputError, match=r"no motion field.*--motion-steps"):
+        with pytest.raises(InputError, match=r"no motion field.*motion steps"):
             function(old, swing())
     with pytest.raises(InputError, match="no motion field"):
         nrmf_jax.percentile(old, 0.1, field="motion")

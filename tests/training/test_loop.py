@@ -36,12 +36,12 @@ def test_a_step_that_is_not_finite_is_skipped_and_reported():
 
 
 def test_a_whole_period_of_skipped_steps_ends_the_run_at_once(tmp_path):
-    with pytest.raises(InputError, match=r"from 4 to 6 was finite.*--learning-rate, and delete"):
+    with pytest.raises(InputError, match=r"from 4 to 6 was finite.*`learning_rate`, and delete"):
         run([1] * 3 + [np.nan] * 3, folder=tmp_path)
 
 
 def test_a_validation_error_that_is_not_finite_ends_the_run():
-    with pytest.raises(InputError, match=r"not finite at step 3.*--learning-rate$"):
+    with pytest.raises(InputError, match=r"not finite at step 3.*`learning_rate`$"):
         run([1] * 3, held_out=np.nan)
 
 

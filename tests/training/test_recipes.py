@@ -111,6 +111,7 @@ def test_rdfgrad_lands_on_an_exact_field_when_all_joints_are_equally_far():
     assert result.converged and result.steps == 1
 
 
+@pytest.mark.slow
 def test_a_trained_pose_field_follows_its_labels_and_removes_noise(nrdf):
     labels = half_angles(NOISY[:, None], SWING.pose).mean(-1).min(1)
     assert np.corrcoef(nrmf_jax.pose_distance(nrdf, NOISY), labels)[0, 1] > 0.7
@@ -118,6 +119,7 @@ def test_a_trained_pose_field_follows_its_labels_and_removes_noise(nrdf):
     assert after.mean() < 0.8 * half_angles(NOISY, SWING.pose).mean()
 
 
+@pytest.mark.slow
 def test_a_pose_field_alone_scores_and_fits_but_does_not_sample(nrdf, folder, capsys):
     np.save(folder / "poses.npy", NOISY)
     assert main(["score", str(folder / "poses.npy"), "--json", "--prior", str(folder / "nrdf.safetensors")]) == 0
@@ -129,6 +131,7 @@ def test_a_pose_field_alone_scores_and_fits_but_does_not_sample(nrdf, folder, ca
         nrmf_jax.sample_motion(nrdf, jax.random.key(0))
 
 
+@pytest.mark.slow
 def test_nrmf_paper_learns_and_is_judged_on_the_validation_motion(folder):
     assert train(folder, "paper", "--recipe nrmf-paper --field-steps 8 --field-batch 8", shallow_nrmf.main) == 0
     lines = (folder / "paper.run/curves.jsonl").read_text().splitlines()
@@ -151,6 +154,7 @@ def test_nrmf_paper_learns_and_is_judged_on_the_validation_motion(folder):
         ("--prior {}/nrdf.safetensors", "choose the recipe nrdf"),
     ],
 )
+@pytest.mark.slow
 def test_options_that_do_not_suit_the_recipe_are_refused(nrdf, folder, capsys, options, cause):
     assert train(folder, "refused", options.format(folder)) == 1
     assert cause in capsys.readouterr().err

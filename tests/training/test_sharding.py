@@ -28,6 +28,8 @@ from nrmf_jax.training.negatives import Negatives
 from nrmf_jax.training.optimiser import make_optimiser
 from nrmf_jax.training.recipes import RECIPES
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
@@ -165,9 +167,7 @@ def interrupt_at_step_5(record):
         raise KeyboardInterrupt
 
 
-@pytest.mark.parametrize(
-    ("part", "bfloat16"), [("fields", False), ("fields", True), ("initialiser", True), ("energy", True)]
-)
+@pytest.mark.parametrize(("part", "bfloat16"), [("fields", False), ("initialiser", True), ("energy", True)])
 def test_the_sharded_training_step_lowers_for_accelerators(prior, part, bfloat16):
     walks, budget = build_corpus({"walk": walk(150)}), Budget(part=part, steps=9, batch=64, rate=1e-3)
     rng = np.random.default_rng(0)

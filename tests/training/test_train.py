@@ -70,6 +70,7 @@ def test_takes_that_were_recorded_slowly_are_drawn_less():
     assert sample_clips(corpus, 2000, 3, np.random.default_rng(0)).translation.mean() == pytest.approx(0.2, abs=0.03)
 
 
+@pytest.mark.slow
 def test_other_twists_leave_the_joints_and_take_knees_off_their_hinges(walks):
     clip = jax.tree.map(lambda x: x[0], sample_clips(walks, 1, 30, np.random.default_rng(0)))
     varied = jax.jit(jax.vmap(augment.vary_twists, (0, None)))(jax.random.split(jax.random.key(0), 32), clip).rotations
@@ -103,6 +104,7 @@ def test_neighbours_are_sought_in_the_joint_space_of_condition_and_value(walks):
     assert_allclose(index.nearest(swapped)[0], exact, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_inverted_index_of_a_large_corpus_finds_the_nearest_pose():
     rng = np.random.default_rng(0)
     rotations, queries = quaternions(rng.normal(0, 0.3, (12_000, 4, 3))), quaternions(rng.normal(0, 0.3, (128, 3, 3)))
@@ -117,6 +119,7 @@ def test_the_inverted_index_of_a_large_corpus_finds_the_nearest_pose():
         assert low <= found <= high and index.recall((queries,)) == pytest.approx(found, abs=0.02)
 
 
+@pytest.mark.slow
 def test_fine_tuning_improves_on_the_shipped_prior_and_keeps_the_other_parts(prior, walks, tmp_path):
     save_corpus(walks, tmp_path / "walks")
     command = f"train {tmp_path}/walks --validation {tmp_path}/walks -o {tmp_path}/tuned.safetensors --prior shipped"
