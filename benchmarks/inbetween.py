@@ -15,7 +15,6 @@ from nrmf_jax import Motion, metrics
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.posing import world_frames
 from nrmf_jax.fitting.sources.keyframes import Reach
-from nrmf_jax.fitting.weights import WEIGHTS
 from nrmf_jax.tasks.inbetween import fill
 from nrmf_jax.training.corpus import load_corpus
 
@@ -85,9 +84,7 @@ def tune_all(prior: nrmf_jax.Prior, clips: list[Motion]) -> None:
     usual = Reach()
     changes = [{}, *({name: getattr(usual, name) * factor} for name in ("handover", "slope") for factor in (0.5, 2))]
     for change in changes:
-        ours = functools.partial(
-            fill, prior, floor="estimate", reach=usual._replace(**change), weights=WEIGHTS["inbetweening"]
-        )
+        ours = functools.partial(fill, prior, floor="estimate", reach=usual._replace(**change))
         print(f"{change or 'defaults'}: {cost(ours, '20% of frames', 'One-second gap'):.2f}", flush=True)
 
 

@@ -1,14 +1,8 @@
-"""Code that runs in NumPy on plain arrays, and in JAX on traced ones.
-
-XLA compiles a program for each shape, and clips come in all lengths. So light work on a whole clip is written once,
-for either library, and only heavy work is jitted, on windows of a few sizes.
-"""
+"""Arrays as users give and get them: their types, precision and shapes."""
 
 import functools
-import warnings
 from collections.abc import Callable
-from types import ModuleType
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,49 +16,8 @@ AnyArray = Any  # of either library
 
 
 def is_traced(*trees: Any) -> bool:
-    """Whether any array in these pytrees has no value yet, as under `jit`, `vmap` or `grad`."""
+    """Whether any array in these pytrees has no value yet, as under `jit`. Such arrays cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def namespace(*trees: Any) -> ModuleType:
-    """`jax.numpy` if anything in these pytrees is traced, and else `numpy`."""
-    return jnp if is_traced(*trees) else np
-
-
-def dual(function: Callable[Concatenate[ModuleType, Parameters], Result]) -> Callable[Parameters, Result]:
-    """Give a function `jax.numpy` as its first argument if any other is traced, and else `numpy` and NumPy arrays."""
-
-    @functools.wraps(function)
-    def run(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
-        xp = namespace(arguments, options)
-        convert = functools.partial(_as_array, xp)
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # NaN stands for what is missing
-            return function(xp, *jax.tree.map(convert, arguments), **jax.tree.map(convert, options))
-
-    return run
-
-
-def traced_as(twin: Callable[..., Any]) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result]]:
-    """Make a NumPy function call its twin in JAX when an argument is traced."""
-
-    def decorate(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-        @functools.wraps(function)
-        def run(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
-            return (twin if is_traced(arguments) else function)(*arguments, **options)
-
-        return run
-
-    return decorate
-
-
-def constant(tree: Any) -> Any:
-    """The same values, through which no gradient flows."""
-    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
-
-
-def possibly(flags: AnyArray) -> bool:
-    """Whether any is true, or may be since they are traced. Work that would change nothing is skipped by this."""
-    return is_traced(flags) or bool(np.any(flags))
 
 
 def single(tree: Any) -> Any:
@@ -86,7 +39,7 @@ def in_numpy(tree: Any) -> Any:
 
 
 def in_float32(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """Run a function with JAX's 64-bit mode off, and with its arrays of other widths converted."""
+    """Run a function in float32 whatever JAX's mode and its arrays' widths, and let NaN mark what is missing."""
 
     def convert(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array | np.ndarray) or not jnp.issubdtype(leaf.dtype, jnp.floating):
@@ -98,10 +51,35 @@ def in_float32(function: Callable[Parameters, Result]) -> Callable[Parameters, R
     @functools.wraps(function)
     def run(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
         converted, named = jax.tree.map(convert, (arguments, options))
-        with jax.enable_x64(False):
+        with jax.enable_x64(False), jax.debug_nans(False):
             return function(*converted, **named)
 
     return run
+
+
+def broadcast(values: Any, shape: tuple[int, ...], name: str = "an array") -> AnyArray:
+    """Numbers, with leading axes added and stretched to this shape. Raises `InputError` if they do not fit it."""
+    values = values if is_traced(values) else np.asarray(values)
+    if values.ndim > len(shape) or any(
+        have not in (1, want) for have, want in zip(values.shape[::-1], shape[::-1], strict=False)
+    ):
+        raise InputError(f"{name} has shape {values.shape}; give one number, or {shape}")
+    return values.reshape((1,) * (len(shape) - values.ndim) + values.shape) + np.zeros(shape, np.float32)
+
+
+def nanmedian(values: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """NumPy's, without its warning where all values are NaN."""
+    ordered = np.sort(values.ravel()[:, None] if axis is None else np.moveaxis(values, axis, 0), 0)  # NaN sorts last
+    ordered = np.concatenate([ordered, np.full((1, *ordered.shape[1:]), np.nan)])
+    count = np.sum(~np.isnan(ordered), 0, keepdims=True)
+    middle = np.take_along_axis(ordered, np.concatenate([(count - 1) // 2, count // 2]), 0).mean(0)
+    return middle[0] if axis is None else middle
+
+
+def nanmean(values: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """Likewise."""
+    known = ~np.isnan(values)
+    return np.sum(values, axis, where=known) / np.where(known.any(axis), known.sum(axis), np.nan)
 
 
 def numbers(values: Any, name: str) -> AnyArray:
@@ -113,7 +91,3 @@ def numbers(values: Any, name: str) -> AnyArray:
         raise InputError(
             f"the {name} must be an array of numbers, not a ragged or other {type(values).__name__}"
         ) from None
-
-
-def _as_array(xp: ModuleType, leaf: Any) -> Any:
-    return xp.asarray(leaf) if isinstance(leaf, jax.Array | np.ndarray) else leaf

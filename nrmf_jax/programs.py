@@ -1,24 +1,25 @@
-"""Heavy work as a few compiled programs, and the loops that join them.
+"""The boundary between NumPy and JAX: the only functions that behave differently when their arguments are traced.
 
-Under `jit` or `vmap` a fit is one XLA program. Called plainly, Python joins its pieces instead, so that a new kind of
-evidence compiles only the piece that reads it, and a loop ends as soon as it is done.
+XLA compiles a program for each shape, and clips come in all lengths. So above this boundary a clip is checked and
+padded to one of a few sizes, and below it code is `jax.numpy` alone, in a few `program`s. Under `jit` or `vmap` those
+make one XLA computation. Called plainly, Python joins them instead, so that a new kind of evidence compiles only the
+programs that read it, and a loop ends as soon as it is done.
 """
 
 import contextlib
 import functools
-import importlib
 import inspect
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
-import threadpoolctl
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from nrmf_jax.arrays import is_traced
+from nrmf_jax.sharding import varying_like
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -31,23 +32,101 @@ _QUICK_ON_CPU = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 _compilers: list[Compiler] = []
-_limiting = threading.Lock()
 
 
 def program(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """`jax.jit`, with the keyword-only arguments static. Outside a trace it compiles in the quickest known way."""
+    """`jax.jit`, with the keyword-only arguments static and full float32 matmuls on every platform."""
     parameters = inspect.signature(function).parameters.values()
     static = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
-    nested = jax.jit(function, static_argnames=static)
-    alone = functools.cache(lambda: jax.jit(function, static_argnames=static, compiler_options=compiler_options()))
+    exact = jax.default_matmul_precision("highest")(function)
+    nested = jax.jit(exact, static_argnames=static)
+    alone = functools.cache(lambda: jax.jit(exact, static_argnames=static, compiler_options=compiler_options()))
 
     @functools.wraps(function)
     def run(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
         if _is_staging() or is_traced(arguments):
             return nested(*arguments, **options)
-        return _compilers[-1](function, arguments, options) if _compilers else alone()(*arguments, **options)
+        return _compilers[-1](exact, arguments, options) if _compilers else alone()(*arguments, **options)
 
     return run
+
+
+def rowwise(*ranks: int, block: int = 2048) -> Callable[[Callable[..., Result]], Callable[..., Any]]:
+    """Let a `jax.numpy` function that broadcasts over leading axes serve NumPy arrays of any size.
+
+    They are sent through it in double precision, `block` rows at a time, so that it compiles once. The results are
+    NumPy arrays. Traced arrays go straight through.
+
+    Args:
+      ranks: For each positional argument, the number of trailing axes that make up one row.
+      block: The rows in one call.
+    """
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Any]:
+        compiled = program(function)
+
+        @functools.wraps(function)
+        def run(*arguments: ArrayLike, **options: Any) -> Any:
+            arrays: list[Any] = [each if isinstance(each, jax.core.Tracer) else np.asarray(each) for each in arguments]
+            cores = [array.shape[array.ndim - rank :] for array, rank in zip(arrays, ranks, strict=True)]
+            batch = np.broadcast_shapes(*(x.shape[: x.ndim - len(core)] for x, core in zip(arrays, cores, strict=True)))
+            if is_traced(arrays):
+                whole = (jnp.broadcast_to(x, batch + core) for x, core in zip(arrays, cores, strict=True))
+                return compiled(*whole, **options)
+
+            count = int(np.prod(batch))
+            rows = [
+                np.broadcast_to(x, batch + core).reshape(count, *core) for x, core in zip(arrays, cores, strict=True)
+            ]
+            with _on_host():
+                blocks = [
+                    jax.device_get(compiled(*(_fill(x[first : first + block], block) for x in rows), **options))
+                    for first in range(0, max(count, 1), block)
+                ]
+            precision = np.result_type(np.float32, *arrays)
+
+            def join(*parts: np.ndarray) -> np.ndarray:
+                whole = np.concatenate([*parts[:-1], parts[-1][: count - block * (len(parts) - 1)]])
+                whole = whole.reshape(batch + whole.shape[1:])
+                return whole.astype(precision, copy=False) if whole.dtype.kind == "f" else whole
+
+            return jax.tree.map(join, *blocks)
+
+        return run
+
+    return decorate
+
+
+def scan(step: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, rows: Any) -> tuple[Carry, Any]:
+    """`lax.scan` over at least one row. Called plainly it is a Python loop, which compiles nothing itself."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count > 1 and (_is_staging() or not _has_values((carry, rows))):
+        return jax.lax.scan(step, varying_like(carry, rows), rows)
+    rows, outputs = indexable(rows), []
+    for index in range(count):
+        carry, output = step(carry, jax.tree.map(lambda leaf, index=index: leaf[index], rows))
+        outputs.append(output)
+    return carry, stack(outputs)
+
+
+def cond(flag: Bool[ArrayLike, ""], step: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """Apply `step` if the flag is true. Under `vmap` it runs only if some flag is."""
+    if _has_values(flag):
+        return step(carry) if flag else carry
+    carry = varying_like(carry, flag)
+    after = jax.lax.cond(_in_any_clip(flag), lambda: varying_like(step(carry), carry), lambda: carry)
+    return optax.tree.where(flag, after, carry)
+
+
+def indexable(tree: Any) -> Any:
+    """Arrays that can be indexed without compiling: NumPy's wherever there are values, and JAX's under `jit`."""
+    convert = jnp.asarray if _is_staging() else np.asarray
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else convert(leaf), tree)
+
+
+def stack(trees: Sequence[Any]) -> Any:
+    """Like pytrees as one with a leading axis, in NumPy unless they are traced."""
+    return jax.tree.map(lambda *leaves: (jnp if is_traced(leaves) else np).stack(leaves), *trees)
 
 
 def use_compiler(compiler: Compiler) -> None:
@@ -66,43 +145,6 @@ def compiler_options() -> dict[str, Any]:
     return known
 
 
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """For many small factorisations on a CPU, where BLAS's idle threads would spin on the cores that XLA needs."""
-    if not _limiting.acquire(blocking=False):  # The limit is the process's, so only one thread may set and restore it.
-        yield
-        return
-    try:
-        with _thread_pools().limit(limits=1, user_api="blas"):
-            yield
-    finally:
-        _limiting.release()
-
-
-@functools.cache
-def _thread_pools() -> threadpoolctl.ThreadpoolController:
-    importlib.import_module("scipy.linalg")  # whose LAPACK is the one that JAX calls
-    return threadpoolctl.ThreadpoolController()
-
-
-def each_while(
-    step: Callable[[Carry, Any], Carry], carry: Carry, rows: Any, *, wanted: Callable[[Carry, Any], Any], reads: Any
-) -> Carry:
-    """Apply `step` with each row of a pytree for which it is `wanted`. `reads` is all else that the two depend on."""
-    if _has_values((carry, rows, reads)):
-        for index in range(len(jax.tree.leaves(rows)[0])):
-            row = jax.tree.map(lambda leaf, index=index: leaf[index], rows)
-            carry = step(carry, row) if wanted(carry, row) else carry
-        return carry
-
-    def maybe(before: Carry, row: Any) -> tuple[Carry, None]:
-        go = wanted(before, row)
-        after = jax.lax.cond(_in_any_clip(go), lambda: step(before, row), lambda: before)
-        return optax.tree.where(go, after, before), None
-
-    return jax.lax.scan(maybe, carry, rows)[0]
-
-
 def _is_staging() -> bool:
     """Whether even constants are being traced, as under `jit`."""
     return is_traced(jax.device_put(np.float32(0)))
@@ -111,7 +153,35 @@ def _is_staging() -> bool:
 def _has_values(tree: Any) -> bool:
     """True also under a plain `grad`, whose tracers carry their values."""
     tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
-    return not _is_staging() and all(tracer.to_concrete_value() is not None for tracer in tracers)
+    return all(tracer.to_concrete_value() is not None for tracer in tracers)
+
+
+def _fill(rows: np.ndarray, count: int) -> np.ndarray:
+    """So many rows, with zeros after those given. Numbers become doubles."""
+    filled = np.zeros((count, *rows.shape[1:]), bool if rows.dtype == bool else np.float64)
+    filled[: len(rows)] = rows
+    return filled
+
+
+@contextlib.contextmanager
+def _on_host() -> Iterator[None]:
+    """Compute at once, in double precision on the CPU, whatever trace, mesh or checks the caller is under."""
+    with (
+        jax.core.eval_context(),
+        jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())),
+        jax.default_device(_host_device()),
+        jax.enable_x64(True),
+        jax.debug_nans(False),
+    ):
+        yield
+
+
+@functools.cache
+def _host_device() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # The user has turned that backend off.
+        return jax.local_devices()[0]
 
 
 @jax.custom_batching.custom_vmap

@@ -5,10 +5,11 @@ import dataclasses
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from nrmf_jax import Fit, Status
+from nrmf_jax import CleaningFit, Fit, KeypointFit, Status
 from nrmf_jax.body import human
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.skeleton import Skeleton
+from nrmf_jax.fitting.result import SolverStats
 
 CHAIN = Skeleton(
     ("base", "arm", "hand", "tail"), (-1, 0, 1, 0), np.float32([[0, 0, 0], [0, 1, 0], [0, 1, 0], [1, 0, 0]])
@@ -68,9 +69,10 @@ def squats(seconds=3.0, fps=30.0):
 def fitted(motion, status=Status.CONVERGED, **more):
     """A stand-in for a fit's result."""
     frames = np.ones(motion.rotations.shape[:2], bool)
-    return Fit(
-        motion=motion, status=status, residuals=(), residual=0.0, observed=frames, floor=0.0, unknowns=(), **more
-    )
+    core = {"stats": SolverStats(0, 0.0, True), "residuals": (), "residual": 0.0, "floor": 0.0, "unknowns": ()}
+    kind = KeypointFit if "cameras" in more else CleaningFit if "pops" in more else Fit
+    absent = {field.name: None for field in dataclasses.fields(kind)}
+    return kind(**absent | core | {"motion": motion, "status": status, "observed": frames} | more)
 
 
 def swing(frames=60, phase=0.0):

@@ -14,18 +14,26 @@ import tyro
 
 import nrmf_jax
 from benchmarks.accuracy.closed_form import fit_closed_form, tune_closed_form
-from benchmarks.accuracy.methods import CLOSED_FORM, FULL, METHODS, SETTINGS, filter_joints, gaussian_prior
+from benchmarks.accuracy.methods import (
+    CLOSED_FORM,
+    FULL,
+    METHODS,
+    SETTINGS,
+    before_solving,
+    filter_joints,
+    gaussian_prior,
+)
 from benchmarks.accuracy.scenarios import SCENARIOS, damage, scored
 from benchmarks.accuracy.tuning import tune_filter, tune_weights
 from benchmarks.clips import cut_clips, interval
 from nrmf_jax import metrics
-from nrmf_jax.fitting.weights import WEIGHTS, Weights
+from nrmf_jax.fitting.weights import UNGUIDED, Weights
 from nrmf_jax.rigs.rig import joint_positions
 from nrmf_jax.training.corpus import load_corpus
 
 LEVELS = (0.01, 0.02, 0.08, 0.12)
 WITHOUT_FIELDS = "Full method without fields"
-SHIPPED = {FULL: "usual", "+ their heads and the motion field": "unguided"}  # rows of `WEIGHTS`, not of the settings
+SHIPPED = {FULL: Weights(), "+ their heads and the motion field": UNGUIDED}  # the library's weights, not the settings
 Fitter = Callable[[np.ndarray, str], np.ndarray]
 
 
@@ -72,7 +80,7 @@ def main(
                 found = {c: tune_closed_form(truth, seen, scored(seen, c), filters[c]) for c, seen in cases.items()}
             else:
                 method = methods[name]
-                first = WEIGHTS["usual" if method.initialiser else "unguided"]._asdict() | settings.get(name, {})
+                first = vars(Weights() if method.initialiser else UNGUIDED) | settings.get(name, {})
                 found = tune_weights(method, priors[method.fields], truth, fps, first)
             print(name, found, flush=True)
             if name not in SHIPPED:
@@ -80,16 +88,16 @@ def main(
         return
 
     def solver(name: str, **changes: bool) -> Fitter:
-        method, values = METHODS[name], WEIGHTS[SHIPPED[name]]._asdict() if name in SHIPPED else settings[name]
+        method, values = METHODS[name], vars(SHIPPED[name]) if name in SHIPPED else settings[name]
         run = dataclasses.replace(method, **changes).run
         return lambda seen, _: joint_positions(jax.device_get(run(priors[method.fields], seen, values, fps)))
 
     fitters: dict[str, Fitter] = {"Filter": lambda seen, case: filter_joints(seen, **settings["Filter"][case])}
     fitters[CLOSED_FORM] = lambda seen, case: fit_closed_form(seen, **settings[CLOSED_FORM][case])
     fitters |= {name: solver(name) for name in methods if not methods[name].initialiser}
-    fitters["Initialiser alone"] = lambda seen, _: (
-        METHODS[FULL].job(ours, seen, Weights()._asdict(), fps).set_up().anchor.joints
-    )
+    fitters["Initialiser alone"] = lambda seen, _: np.asarray(
+        before_solving(ours, nrmf_jax.Joints(seen), fps, 0.0)[1].anchor.joints
+    )[: len(seen)]
     fitters |= {WITHOUT_FIELDS: solver(WITHOUT_FIELDS), FULL: solver(FULL)}
     fitters["Full method with rollout"] = solver(FULL, rollout=True)
     fits = _table({name: fitters[name] for name in fitters if chosen(name)}, cases, truth, fps)

@@ -13,7 +13,9 @@ from scipy.ndimage import gaussian_filter1d, median_filter
 
 from nrmf_jax.body import human
 from nrmf_jax.body.motion import Motion
-from nrmf_jax.fitting.pipeline import Job
+from nrmf_jax.fitting.observation import Observation
+from nrmf_jax.fitting.pipeline import fit, pad_input, plan_solver
+from nrmf_jax.fitting.rounds import Clip, Setup, set_up
 from nrmf_jax.fitting.sources.joints import Joints
 from nrmf_jax.fitting.weights import MOTION, Weights
 from nrmf_jax.prior.model import Prior
@@ -23,7 +25,14 @@ from nrmf_jax.training.neighbours import inner_frames, read_states
 SETTINGS = Path(__file__).with_name("settings.json")  # the baselines', as tuned on validation clips
 WIDTHS = (0, 0.7, 1, 1.3, 1.6, 2, 2.5, 3.2)  # frames: those of a Gaussian filter that are tried
 FIELDS = ("pose_field", "velocity_field", "acceleration_field")
-_SMOOTHNESS = ("joint_velocity", "joint_acceleration", "rotation_velocity", "rotation_acceleration", "vigour", "speed")
+_SMOOTHNESS = (
+    "joint_velocity",
+    "joint_acceleration",
+    "rotation_velocity",
+    "rotation_acceleration",
+    "relax_acceleration",
+    "relax_speed",
+)
 _IK = (*_SMOOTHNESS, "anchor_rotation", "offsets", "floor")
 _GROUND = ("contact", "contact_height", "root_motion")
 _ANCHOR = ("anchor", "anchor_velocity", "anchor_acceleration")
@@ -40,17 +49,19 @@ class Method:
 
     def weights(self, values: dict[str, float]) -> Weights:
         """Weights with every other term off."""
-        return Weights().without(*METHODS[FULL].terms)._replace(**{term: values[term] for term in self.terms})
-
-    def job(self, prior: Prior, seen: np.ndarray, values: dict[str, float], fps: float) -> Job:
-        """The fit of one damaged clip above a floor at 0. Without the initialiser it has more stages."""
-        prior = prior if self.initialiser else dataclasses.replace(prior, initialiser=None)
-        job = Job.open(prior, [Joints(seen)], fps=fps, floor=0.0, weights=self.weights(values))
-        return job.on(job.schedule._replace(rollout=self.rollout))
+        return Weights().without(*METHODS[FULL].terms).replace(**{term: values[term] for term in self.terms})
 
     def run(self, prior: Prior, seen: np.ndarray, values: dict[str, float], fps: float) -> Motion:
-        """Fit one clip."""
-        return self.job(prior, seen, values, fps).find()[1].motion
+        """Fit one damaged clip above a floor at 0. Without the initialiser it has more stages."""
+        prior = prior if self.initialiser else dataclasses.replace(prior, initialiser=None)
+        solver = dataclasses.replace(plan_solver([Joints(seen)], guided=self.initialiser), rollout=self.rollout)
+        return fit(prior, Joints(seen), fps=fps, floor=0.0, weights=self.weights(values), solver=solver).motion
+
+
+def before_solving(prior: Prior, observation: Observation, fps: float, floor: float | None) -> tuple[Clip, Setup]:
+    """A fit's padded clip, with the guesses and the motion that it starts from."""
+    prior, clip, options, *_ = pad_input(prior, [observation], fps=fps, floor=floor)
+    return clip, set_up(prior, clip, options, np.int32(0))
 
 
 FULL, CLOSED_FORM = "Full method", "smplfitter and a filter"

@@ -11,6 +11,7 @@ With `--tune` and the validation corpus, the first three try every candidate set
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -27,10 +28,8 @@ from nrmf_jax.body.marker_sets import VICON
 from nrmf_jax.body.model import BodyModel
 from nrmf_jax.body.posing import world_frames
 from nrmf_jax.detect.markers import read_marker_take
-from nrmf_jax.fitting.pipeline import Job
-from nrmf_jax.fitting.weights import MOTION, WEIGHTS, Weights
+from nrmf_jax.fitting.weights import CLOUDS, MARKERS, MOTION, POSING, Weights
 from nrmf_jax.tasks import poses as ik
-from nrmf_jax.tasks.surfaces import with_markers
 from nrmf_jax.training.corpus import load_corpus
 
 LIMBS = human.indices("hip", "knee", "ankle", "shoulder", "elbow", "wrist")
@@ -56,10 +55,7 @@ def hidden_markers(corpus: Positional[Path], *, clips: int = 8, tune: bool = Fal
         seen = np.where(worn[..., 1:2] < 0.9, np.nan, worn)
 
         def score(prior: Prior, weights: Weights) -> list[float]:
-            job = Job.open(
-                prior, [nrmf_jax.Markers(seen, VICON)], fps=clip.fps, floor=0.0, weights=weights, guided=True
-            )
-            fit = with_markers(job, job.run(), VICON, None)
+            fit = _fit(prior, nrmf_jax.Markers(seen, VICON), weights, fps=clip.fps, floor=0.0)
             errors, hidden = np.linalg.norm(fit.markers - worn, axis=-1), np.isnan(seen[..., 0])
             legs = metrics.mpjpe(_joints(fit.motion)[:, human.LEGS], _joints(clip)[:, human.LEGS])
             vertices = metrics.vertex_error(fit.motion, clip, body, true_betas=betas)
@@ -69,7 +65,7 @@ def hidden_markers(corpus: Positional[Path], *, clips: int = 8, tune: bool = Fal
         return score
 
     columns = ["Hidden markers, mm", "Visible markers, mm", "Leg joints, mm", "Vertices, mm", "Foot skate, mm/s"]
-    _compare("Markers hidden below 0.9 m", columns, observe, corpus, clips, WEIGHTS["usual"], _PLAIN_MARKERS, tune)
+    _compare("Markers hidden below 0.9 m", columns, observe, corpus, clips, MARKERS, _PLAIN_MARKERS, tune)
 
 
 def clouds(corpus: Positional[Path], *, clips: int = 4, tune: bool = False) -> None:
@@ -80,14 +76,14 @@ def clouds(corpus: Positional[Path], *, clips: int = 4, tune: bool = False) -> N
         points = nrmf_jax.observe_points(body, seen, fps=clip.fps, sensor=sensor)
 
         def score(prior: Prior, weights: Weights) -> list[float]:
-            fit = Job.open(prior, [points], fps=clip.fps, floor="estimate", weights=weights, guided=True).run()
-            vertices = metrics.vertex_error(fit.motion, clip, body, betas=fit.unknowns[0], true_betas=betas)
+            fit = _fit(prior, points, weights, fps=clip.fps, floor="estimate")
+            vertices = metrics.vertex_error(fit.motion, clip, body, betas=fit.betas, true_betas=betas)
             return [vertices, metrics.mpjpe(_joints(fit.motion)[:, LIMBS], _joints(clip)[:, LIMBS]), fit.residual]
 
         return score
 
     columns = ["Vertices, mm", "Limb joints, mm", "Points to skin, mm"]
-    _compare("Single-view point clouds", columns, observe, corpus, clips, WEIGHTS["points"], _PLAIN_CLOUDS, tune)
+    _compare("Single-view point clouds", columns, observe, corpus, clips, CLOUDS, _PLAIN_CLOUDS, tune)
 
 
 def poses(
@@ -103,7 +99,7 @@ def poses(
     rows = []
     for setting, visible in _VISIBLE.items():
         for learned, spread in methods:
-            weights, found = WEIGHTS["posing"] if learned else WEIGHTS["posing"]._replace(**_UNLEARNED), []
+            weights, found = POSING if learned else POSING.replace(**_UNLEARNED), []
             for seed, joints in enumerate(np.where(visible[:, None], truth, np.nan).astype(np.float32)):
                 starts = ik.draw_starts(prior, jax.random.split(jax.random.key(seed), count), spread, learned)
                 found.append(jax.device_get(ik.solve_from(prior, starts, joints, sites, skeleton.offsets, weights)))
@@ -170,12 +166,17 @@ def _compare(
     scenes = [observe(body, clip, rng.normal(0, 0.7, 10), rng) for clip in cut_clips(load_corpus(corpus), count)]
     methods = {_name(True, {}): (prior, weights)}
     for setting in plain if tune else plain[:1]:
-        method = dataclasses.replace(prior, initialiser=None), weights._replace(**_UNLEARNED | setting)
+        method = dataclasses.replace(prior, initialiser=None), weights.replace(**_UNLEARNED | setting)
         methods[_name(False, setting if tune else {})] = method
     rows = (
         [name, *map(_mean, 1000 * np.array([score(*method) for score in scenes]).T)] for name, method in methods.items()
     )
     _table([f"{title}, {len(scenes)} clips", *columns], rows)
+
+
+def _fit(prior: Prior, seen: nrmf_jax.Observation, weights: Weights, **options: Any) -> nrmf_jax.Fit:
+    """With the stages that users get, whether or not the prior has an initialiser."""
+    return nrmf_jax.fit(prior, seen, weights=weights, solver=seen.default_solver, **options)
 
 
 def _joints(motion: Motion) -> np.ndarray:

@@ -15,10 +15,10 @@ import tyro
 from scipy.spatial.transform import Rotation
 
 from benchmarks.accuracy.filming import FLIP, Shot, shoot
-from benchmarks.accuracy.methods import FIELDS, FULL
+from benchmarks.accuracy.methods import FIELDS, FULL, before_solving
 from benchmarks.accuracy.methods import METHODS as SOLVERS
 from benchmarks.clips import cut_clips, interval
-from nrmf_jax import Camera, Rotations, fit_keypoints, load_prior, metrics
+from nrmf_jax import Camera, Rotations, fit, fit_keypoints, load_prior, metrics
 from nrmf_jax.body import human
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.keypoints import LIMB_JOINTS
@@ -27,20 +27,17 @@ from nrmf_jax.body.posing import world_frames
 from nrmf_jax.detect.tracking import untangle
 from nrmf_jax.detect.video import Footage
 from nrmf_jax.fitting.levelling import moved
-from nrmf_jax.fitting.observation import FREE
-from nrmf_jax.fitting.pipeline import Found, Job
-from nrmf_jax.fitting.start import anchor_motion
-from nrmf_jax.fitting.weights import MOTION, WEIGHTS, Weights
+from nrmf_jax.fitting.weights import ESTIMATES, MOTION, VIDEO, VIDEO_AND_ESTIMATES, Weights
 from nrmf_jax.io.calibration import read_cameras
 from nrmf_jax.io.smpl_take import up_rotation
-from nrmf_jax.tasks.video import fit_footage, observe_footage
+from nrmf_jax.tasks.video import fit_footage, observe_turned
 from nrmf_jax.training.corpus import load_corpus
 
 SCORED = np.concatenate([LIMB_JOINTS, human.indices("neck", "head")])
 _prior = functools.cache(load_prior)
 _FIELDS = (*FIELDS, *MOTION)
 _SMOOTHNESS = ("joint_acceleration", "rotation_velocity", "rotation_acceleration")
-_NOTHING = Weights().without(*SOLVERS[FULL].terms)._replace(offsets=3e4)
+_NOTHING = Weights().without(*SOLVERS[FULL].terms).replace(offsets=3e4)
 
 
 def _footage(shot: Shot, camera: Camera) -> Footage:
@@ -56,7 +53,7 @@ def _seen_by(camera: Camera, joints: np.ndarray) -> np.ndarray:
 
 def ours(shot: Shot, *, regressor: bool = False, **values: float) -> np.ndarray:
     """`fit_keypoints`, knowing the camera's intrinsics and nothing else."""
-    weights = WEIGHTS["video and estimates" if regressor else "video"]._replace(**values)
+    weights = (VIDEO_AND_ESTIMATES if regressor else VIDEO).replace(**values)
     given = {"estimates": shot.estimates if regressor else None, "weights": weights}
     result = fit_footage(_prior(), _footage(shot, Camera(matrix=shot.camera.matrix)), **given)
     return _seen_by(result.cameras[0], world_frames(result.motion)[0])
@@ -64,10 +61,10 @@ def ours(shot: Shot, *, regressor: bool = False, **values: float) -> np.ndarray:
 
 def lifter_alone(shot: Shot) -> np.ndarray:
     """The first guess of `ours`, with straight lines through the frames in which nobody was seen."""
-    images = observe_footage(_footage(shot, shot.camera), quat.IDENTITY, None, None)[0]
-    guess = Job.open(_prior(), [images], fps=shot.truth.fps, floor=None).set_up().guess
-    joints, seen = np.asarray(guess.joints), np.asarray(guess.precision).any(1)
-    frames = np.arange(len(joints))
+    images = observe_turned(_footage(shot, shot.camera), quat.IDENTITY, None, None)
+    guess = before_solving(_prior(), images, shot.truth.fps, None)[1].guess
+    frames = np.arange(shot.truth.frames)
+    joints, seen = np.asarray(guess.joints)[frames], np.asarray(guess.precision).any(1)[frames]
     return _seen_by(shot.camera, np.apply_along_axis(lambda x: np.interp(frames, frames[seen], x[seen]), 0, joints))
 
 
@@ -92,26 +89,22 @@ def without_prior(
         motion = Motion(_prior().skeleton, rotations, shot.truth.translation, fps)
         observations = [Rotations(rotations, np.where(np.arange(22) > 0, spread, np.inf), wild=np.inf)]
     if keypoints:
-        images = observe_footage(_footage(shot, camera), quat.IDENTITY, None, None)[0]
+        images = observe_turned(_footage(shot, camera), quat.IDENTITY, None, None)
         observations.insert(0, dataclasses.replace(images, trust=0.0))
-    weights = _NOTHING._replace(floor=1e4, **values)
-    for patience in (1, 1) if regressor else (6, 1):
-        given = {
-            "body": motion.skeleton if regressor else None,
-            "weights": weights._replace(leniency=patience * weights.leniency),
-        }
-        job = Job.open(_prior(), observations, fps=fps, floor=0.0, guided=True, **given)
-        before = Found(motion, ((),) * len(observations), 0.0, False)
-        motion = job.find(found=before, anchor=anchor_motion(motion, joint_spread=FREE, rotation_spread=FREE))[1].motion
+    weights = _NOTHING.replace(floor=1e4, **values)
+    body = motion.skeleton if regressor else None
+    for widening in (1, 1) if regressor else (6, 1):
+        widened = weights.replace(loss_scale=widening * weights.loss_scale)
+        motion = fit(_prior(), *observations, fps=fps, floor=0.0, body=body, weights=widened, start=motion).motion
     return _seen_by(camera, world_frames(motion)[0])
 
 
 def refined(shot: Shot, **values: float) -> np.ndarray:
     """What `nrmf fit` makes of the estimates alone."""
-    motion, weights = shot.estimates, WEIGHTS["estimates"]._replace(**values)
+    motion, weights = shot.estimates, ESTIMATES.replace(**values)
     seen = Rotations(motion.rotations, translation=motion.translation)
-    job = Job.open(_prior(), [seen], fps=motion.fps, floor=None, body=motion.skeleton, weights=weights)
-    return world_frames(job.find()[1].motion)[0] @ FLIP
+    result = fit(_prior(), seen, fps=motion.fps, floor=None, body=motion.skeleton, weights=weights)
+    return world_frames(result.motion)[0] @ FLIP
 
 
 class Method(NamedTuple):
@@ -122,8 +115,8 @@ class Method(NamedTuple):
     tuned: dict[str, float]
 
 
-def _shipped(row: str, *names: str) -> dict[str, float]:
-    return {name: getattr(WEIGHTS[row], name) for name in names}
+def _shipped(weights: Weights, *names: str) -> dict[str, float]:
+    return {name: getattr(weights, name) for name in names}
 
 
 def _smooth(*weights: float) -> dict[str, float]:
@@ -134,7 +127,7 @@ METHODS = {
     "plain": Method(
         "Keypoints: no prior, started on the true root",
         without_prior,
-        _smooth(1e4, 30, 300) | {"spread": 0.3, "leniency": 1},
+        _smooth(1e4, 30, 300) | {"spread": 0.3, "loss_scale": 1},
     ),
     "lifter": Method("Keypoints: the lifter alone", lifter_alone, {}),
     "no-fields": Method(
@@ -143,15 +136,15 @@ METHODS = {
     "ours": Method(
         "**Keypoints: ours**",
         ours,
-        _shipped("video", "anchor_rotation", *_FIELDS, *_SMOOTHNESS, "contact"),
+        _shipped(VIDEO, "anchor_rotation", *_FIELDS, *_SMOOTHNESS, "contact"),
     ),
     "regressor": Method("Regressor: as it is", lambda shot: world_frames(shot.estimates)[0] @ FLIP, {}),
     "regressor-plain": Method(
         "Regressor: no prior",
         functools.partial(without_prior, keypoints=False, regressor=True),
-        _smooth(3e3, 300, 300) | {"leniency": 1},
+        _smooth(3e3, 300, 300) | {"loss_scale": 1},
     ),
-    "regressor-ours": Method("**Regressor: ours**", refined, _shipped("estimates", *_FIELDS, *_SMOOTHNESS)),
+    "regressor-ours": Method("**Regressor: ours**", refined, _shipped(ESTIMATES, *_FIELDS, *_SMOOTHNESS)),
     "both-plain": Method(
         "Regressor and keypoints: no prior",
         functools.partial(without_prior, regressor=True),
@@ -160,7 +153,7 @@ METHODS = {
     "both-ours": Method(
         "**Regressor and keypoints: ours**",
         functools.partial(ours, regressor=True),
-        _shipped("video and estimates", "leniency", *_FIELDS),
+        _shipped(VIDEO_AND_ESTIMATES, "loss_scale", *_FIELDS),
     ),
 }
 
@@ -184,7 +177,7 @@ def search(method: Method, shots: list[Shot]) -> dict[str, float]:
 
     best, least = method.tuned, cost(method.tuned)
     for name in method.tuned:
-        first, step = best[name], 3.0 if name in Weights._fields[2:] else 1.7
+        first, step = best[name], 3.0 if name in list(vars(Weights()))[2:] else 1.7
         for factor in (step, 1 / step):
             while (new := cost(trial := best | {name: float(f"{best[name] * factor:.2g}")})) < least - 0.05:
                 best, least = trial, new

@@ -10,16 +10,17 @@ import numpy as np
 
 import nrmf_jax
 from benchmarks.accuracy.closed_form import fit_closed_form
-from benchmarks.accuracy.methods import CLOSED_FORM, FULL, METHODS, SETTINGS
+from benchmarks.accuracy.methods import CLOSED_FORM, SETTINGS, before_solving
 from benchmarks.speed.timing import race, seconds
 from benchmarks.speed.torch_fit import TorchFit
 from nrmf_jax import metrics
-from nrmf_jax.fitting.pipeline import stack
-from nrmf_jax.fitting.solve.energy import read_beliefs
-from nrmf_jax.fitting.solve.problem import Problem
-from nrmf_jax.fitting.solve.solver import pose, solve
-from nrmf_jax.fitting.weights import Weights
-from nrmf_jax.fitting.windows import cut
+from nrmf_jax.fitting.rounds import window_problem
+from nrmf_jax.fitting.solve.energy import read_stage_constants
+from nrmf_jax.fitting.solve.problem import Problem, pose
+from nrmf_jax.fitting.solve.solver import Stages, solve
+from nrmf_jax.fitting.weights import Solver, Weights
+from nrmf_jax.fitting.windows import trim
+from nrmf_jax.programs import stack
 
 EVALUATIONS, TURNS = 300, 3
 
@@ -36,13 +37,14 @@ def lasting(clip: np.ndarray, frames: int) -> np.ndarray:
 
 def torch_fit(prior: nrmf_jax.Prior, truth: np.ndarray) -> TorchFit:
     """The baseline for one clip, checked to have our energy. It is handed the initialiser's guess for free."""
-    (problem,), shared, *_ = METHODS[FULL].job(prior, noisy(truth), Weights()._asdict(), 30.0).set_up()
-    observations, anchor, valid, present = cut(problem[:4], np.arange(len(truth)))
-    problem = Problem(observations, anchor, valid, present, *problem[4:])
-    start = solve(prior, problem, shared, stack([Weights()]), steps=0)
-    beliefs = jax.jit(read_beliefs)(prior, problem, Weights(), pose(prior.skeleton, start.path, shared.offsets))
-    baseline = TorchFit(prior, problem, beliefs, Weights(), start.path)
-    np.testing.assert_allclose(baseline.energy(*baseline.start)[0], start.energy, rtol=1e-3)
+    clip, setup = before_solving(prior, nrmf_jax.Joints(noisy(truth)), 30.0, 0.0)
+    problem = window_problem(clip, setup, 0)
+    problem = Problem(*trim(problem[:4], len(truth)), *problem[4:])
+    start = solve(prior, problem, setup.shared, Stages(stack([Weights()]), np.ones(1, bool)), Solver(max_steps=0))
+    path, (offsets, _) = start.unknowns
+    constants = jax.jit(read_stage_constants)(prior, problem, Weights(), pose(prior.skeleton, path, offsets, 30.0))
+    baseline = TorchFit(prior, problem, constants, Weights(), path)
+    np.testing.assert_allclose(baseline.energy(*baseline.start)[0], start.cost, rtol=1e-3)
     return baseline
 
 

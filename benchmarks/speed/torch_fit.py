@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nrmf_jax.body import contacts, human
-from nrmf_jax.fitting.solve.energy import CLEARANCE, Beliefs
+from nrmf_jax.fitting.solve.energy import CLEARANCE, StageConstants
 from nrmf_jax.fitting.solve.problem import Path, Problem
 from nrmf_jax.fitting.sources.joints import WILD, WILD_LEVELS
 from nrmf_jax.fitting.weights import Weights
@@ -44,11 +44,13 @@ def _matrix(q: Tensor) -> Tensor:
 
 
 class TorchFit:
-    """One clip's energy above a floor at 0, with the anchor and the beliefs that the JAX solver gets."""
+    """One clip's energy above a floor at 0, with the anchor and the constants that the JAX solver gets."""
 
-    def __init__(self, prior: Prior, problem: Problem, beliefs: Beliefs, weights: Weights, start: Path) -> None:
+    def __init__(
+        self, prior: Prior, problem: Problem, constants: StageConstants, weights: Weights, start: Path
+    ) -> None:
         self.weights, self.fps = weights, float(problem.fps)
-        self.seen, self.anchor, self.beliefs = _tensors((problem.observations[0], problem.anchor, beliefs))
+        self.seen, self.anchor, self.constants = _tensors((problem.observations[0], problem.anchor, constants))
         self.start = _tensors((start.rotations.wxyz, start.translation, problem.anchor.offsets[0]))
         self.mean, self.spreads = _tensors(prior.statistics[:2])
         self.fields = [
@@ -76,27 +78,27 @@ class TorchFit:
             places.append(places[parent] + world[parent] @ offsets[joint])
         joints, steps = torch.stack(places, 1), _relative(q[:-1], q[1:])
         miss, sure, bends = joints - anchor.joints, anchor.joint_spread[..., None] ** -2, steps.diff(dim=0)
-        moves, touching = joints.diff(dim=0), self.beliefs.contacts**2
+        moves, touching = joints.diff(dim=0), self.constants.contacts**2
         springs = (
             (w.anchor * sure, miss),
             (w.anchor_velocity * torch.minimum(sure[1:], sure[:-1]), miss.diff(dim=0)),
             (w.anchor_acceleration * torch.minimum(sure[2:], sure[:-2]), miss.diff(2, 0)),
             (w.anchor_rotation * anchor.rotation_spread[..., None] ** -2, _relative(anchor.rotations, q)),
             (w.offsets, offsets - self.start[2]),
-            (w.joint_velocity * self.beliefs.joint_calm[1:], moves),
-            (w.joint_acceleration * self.beliefs.joint_calm[1:-1], moves.diff(dim=0)),
-            (w.rotation_velocity * self.beliefs.rotation_calm[1:], steps),
-            (w.rotation_acceleration * self.beliefs.rotation_calm[1:-1], bends),
-            (w.motion_rotation, _relative(self.beliefs.projected[0], q)),
-            (w.motion_position, joints - self.beliefs.projected[1]),
-            (w.motion_velocity, (joints - self.beliefs.projected[1]).diff(dim=0)),
-            (w.root_motion, moves[:, 0] - self.beliefs.root_steps[1:]),
+            (w.joint_velocity * self.constants.joint_smoothness[1:], moves),
+            (w.joint_acceleration * self.constants.joint_smoothness[1:-1], moves.diff(dim=0)),
+            (w.rotation_velocity * self.constants.rotation_smoothness[1:], steps),
+            (w.rotation_acceleration * self.constants.rotation_smoothness[1:-1], bends),
+            (w.motion_rotation, _relative(self.constants.projected[0], q)),
+            (w.motion_position, joints - self.constants.projected[1]),
+            (w.motion_velocity, (joints - self.constants.projected[1]).diff(dim=0)),
+            (w.root_motion, moves[:, 0] - self.constants.root_steps[1:]),
             (w.contact * (touching[1:] * touching[:-1])[..., None], moves[:, contacts.JOINTS]),
             (w.contact_height * touching, (joints[:, contacts.JOINTS, 1] - torch.tensor(contacts.HEIGHTS)).relu()),
             (w.floor, (torch.tensor(CLEARANCE) - joints[..., 1]).relu()),
         )
         total = sum((weight * stretch.square()).sum() for weight, stretch in springs)
-        pose, velocity, _ = self.beliefs.conditions
+        pose, velocity, _ = self.constants.conditions
         total += w.pose_field * self._field(q[:, 1:]) + w.velocity_field * self._field(
             pose[1:], steps[:, 1:] * self.fps
         )

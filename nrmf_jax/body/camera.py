@@ -4,12 +4,16 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from nrmf_jax.arrays import is_traced, namespace, possibly
+from nrmf_jax.arrays import is_traced
 from nrmf_jax.errors import InputError
+from nrmf_jax.programs import rowwise
+from nrmf_jax.sharding import varying_like
 
+_NEWTON_STEPS, _PROBE, _SOLVED = 10, 1e-3, 1e-5  # of undistortion; the others are in units of x / z
 _SIZES = ((640, 480), (720, 576), (1280, 720), (1920, 1080), (2560, 1440), (3840, 2160))
 
 
@@ -55,47 +59,72 @@ class Camera:
         parts = (self.matrix, self.rotation, self.translation[..., None])
         if wrong := {len(part) for part in parts if part.ndim == 3} - {1, frames}:
             raise InputError(f"a camera has {wrong.pop()} frames and the keypoints {frames}; give one pose per frame")
-        xp = namespace(self)
-        return xp.concatenate([xp.broadcast_to(part, (frames, *part.shape[-2:])) for part in parts[1:]], -1)
+        return _side_by_side(self.rotation, self.translation, np.zeros(frames))
 
-    def in_world(self, change: Float[np.ndarray, "4 4"]) -> "Camera":
-        """The same camera once every point x of the world has become `change @ x`, a rigid motion."""
-        rotation = self.rotation @ change[:3, :3].T
-        return dataclasses.replace(self, rotation=rotation, translation=self.translation - rotation @ change[:3, 3])
+    def in_world(self, turn: Float[np.ndarray, "3 3"], shift: Float[np.ndarray, "3"]) -> "Camera":
+        """The same camera once every point x of the world has become `turn @ x + shift`."""
+        with jax.default_matmul_precision("highest"):
+            rotation = self.rotation @ turn.T
+            return dataclasses.replace(self, rotation=rotation, translation=self.translation - rotation @ shift)
 
     def project(self, points: Float[np.ndarray, "frames points 3"]) -> Float[np.ndarray, "frames points 2"]:
         """The pixels of world points; NaN behind the camera."""
-        local = points @ self.rotation.mT + self.translation[..., None, :]
-        image = self._distort(local[..., :2] / namespace(local).where(local[..., 2:] > 0, local[..., 2:], np.nan))
-        return image @ self.matrix[..., :2, :2].mT + self.matrix[..., None, :2, 2]
+        pose = self.rotation[..., None, :, :], self.translation[..., None, :]
+        return _project(points, *pose, self.matrix[..., None, :, :], self.distortion[:8], fisheye=self.fisheye)
 
     def normalise(self, pixels: Float[np.ndarray, "frames points 2"]) -> Float[np.ndarray, "frames points 2"]:
         """(x / z, y / z) of the rays through these pixels; NaN where the lens sends none."""
-        xp = namespace(self, pixels)
-        target = (pixels - self.matrix[..., None, :2, 2]) @ xp.linalg.inv(self.matrix[..., :2, :2]).mT
-        if not self.fisheye and not possibly(self.distortion):
-            return target
-        image, step = target, 1e-3
-        with np.errstate(all="ignore"):
-            for _ in range(10):  # Newton's method; OpenCV's fixed point diverges in the corners of wide lenses
-                here = self._distort(image)
-                (a, c), (b, d) = (xp.moveaxis(self._distort(image + step * e) - here, -1, 0) / step for e in np.eye(2))
-                x, y = xp.moveaxis(target - here, -1, 0)
-                image = image + xp.stack([d * x - b * y, a * y - c * x], -1) / (a * d - b * c)[..., None]
-            return xp.where(xp.abs(self._distort(image) - target).max(-1, keepdims=True) < 1e-5, image, np.nan)
+        return _normalise(pixels, self.matrix[..., None, :, :], self.distortion[:8], fisheye=self.fisheye)
 
-    def _distort(self, image: np.ndarray) -> np.ndarray:
-        xp = namespace(self, image)
-        k, square = xp.pad(self.distortion, (0, 8)), xp.sum(image**2, -1, keepdims=True) + 1e-16
 
-        def series(x: np.ndarray, *terms: int) -> np.ndarray:
-            return sum((k[term] * x ** (power + 1) for power, term in enumerate(terms)), 0 * x + 1)
+@rowwise(2, 1, 0)
+def _side_by_side(rotation: Array, translation: Array, frames: Array) -> Float[Array, "frames 3 4"]:
+    return jnp.concatenate([rotation, translation[..., None]], -1)
 
-        if self.fisheye:
-            angle = xp.arctan(xp.sqrt(square))
-            return image * angle * series(angle**2, 0, 1, 2, 3) / xp.sqrt(square)
-        radial, tangential = series(square, 0, 1, 4) / series(square, 5, 6, 7), k[3:1:-1]
-        return image * (radial + 2 * image @ tangential[:, None]) + tangential * square
+
+@rowwise(1, 2, 1, 2, 1)
+def _project(
+    point: Array, rotation: Array, translation: Array, matrix: Array, distortion: Array, *, fisheye: bool
+) -> Float[Array, "... 2"]:
+    local = (rotation @ point[..., None])[..., 0] + translation
+    image = _distort(local[..., :2] / jnp.where(local[..., 2:] > 0, local[..., 2:], jnp.nan), distortion, fisheye)
+    return (matrix[..., :2, :2] @ image[..., None])[..., 0] + matrix[..., :2, 2]
+
+
+@rowwise(1, 2, 1)
+def _normalise(pixel: Array, matrix: Array, distortion: Array, *, fisheye: bool) -> Float[Array, "... 2"]:
+    target = _solve_two(matrix[..., :2, 0], matrix[..., :2, 1], pixel - matrix[..., :2, 2])
+
+    def newton(image: Array, _: None) -> tuple[Array, None]:
+        """OpenCV's fixed-point iteration diverges in the corners of wide lenses."""
+        here = _distort(image, distortion, fisheye)
+        columns = (_distort(image.at[..., axis].add(_PROBE), distortion, fisheye) - here for axis in range(2))
+        return image + _PROBE * _solve_two(*columns, target - here), None
+
+    image = jax.lax.scan(newton, varying_like(target, distortion), length=_NEWTON_STEPS)[0]
+    solved = jnp.abs(_distort(image, distortion, fisheye) - target).max(-1, keepdims=True) < _SOLVED
+    return jnp.where(solved, image, jnp.nan)
+
+
+def _solve_two(*vectors: Float[Array, "... 2"]) -> Float[Array, "... 2"]:
+    """The solution of two equations, given the two columns of their matrix and their right-hand side."""
+    (a, c), (b, d), (x, y) = (jnp.unstack(vector, axis=-1) for vector in vectors)
+    return jnp.stack([d * x - b * y, a * y - c * x], -1) / (a * d - b * c)[..., None]
+
+
+def _distort(image: Float[Array, "... 2"], distortion: Float[Array, "... n"], fisheye: bool) -> Float[Array, "... 2"]:
+    k = [*jnp.unstack(distortion[..., None], axis=-2), *[0.0] * 8]
+    x, y = jnp.split(image, 2, -1)
+    square = x**2 + y**2 + 1e-16
+
+    def series(x: Array, *terms: int) -> Array:
+        return sum((k[term] * x ** (power + 1) for power, term in enumerate(terms)), jnp.ones_like(x))
+
+    if fisheye:
+        angle = jnp.arctan(jnp.sqrt(square))
+        return image * angle * series(angle**2, 0, 1, 2, 3) / jnp.sqrt(square)
+    scale = series(square, 0, 1, 4) / series(square, 5, 6, 7) + 2 * (x * k[3] + y * k[2])
+    return jnp.concatenate([x * scale + k[3] * square, y * scale + k[2] * square], -1)
 
 
 def _rebuild(fisheye: bool, arrays: tuple) -> Camera:

@@ -1,7 +1,5 @@
 """Contact between a human and a level floor, by HuMoR's definition: slow and low."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -13,7 +11,7 @@ HEIGHTS = np.where(np.isin(JOINTS, human.TOES), 0.04, 0.08).astype(np.float32)
 MIRROR = np.searchsorted(JOINTS, human.MIRROR[JOINTS])
 SPEED = 0.6
 SOLE = 0.01  # metres
-_OFTEN = 15  # per cent of the frames: robust to glitches, and still the foot of a stair
+FLOOR_PERCENTILE = 15  # per cent of the frames: robust to glitches, and still the foot of a stair
 
 
 def label_contacts(
@@ -28,11 +26,11 @@ def label_contacts(
     )
 
 
-def estimate_floor(joints: Float[Array | np.ndarray, "frames 22 3"]) -> Any:
+def estimate_floor(joints: Float[np.ndarray, "frames 22 3"]) -> float:
     """The height of a level floor under a human's toes."""
     return floor_under(joints[:, human.TOES])
 
 
-def floor_under(points: Float[Array | np.ndarray, "frames points 3"], size: Any = 1.0) -> Any:
+def floor_under(points: Float[np.ndarray, "frames points 3"]) -> float:
     """The height of a level floor: a sole under where the lowest point often is. NaN frames are left out."""
-    return points.__array_namespace__().nanpercentile(points[..., 1].min(-1), _OFTEN) - SOLE * size
+    return float(np.nanpercentile(points[..., 1].min(-1), FLOOR_PERCENTILE) - SOLE)

@@ -1,13 +1,13 @@
 """The orders in which programs list a body's points, by the names of our keypoints and joints."""
 
-from types import ModuleType
-
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from nrmf_jax.arrays import AnyArray, dual
+from nrmf_jax.arrays import AnyArray
 from nrmf_jax.body import human, keypoints
 from nrmf_jax.errors import InputError
+from nrmf_jax.programs import rowwise
 
 UNUSED = "-"
 SCORE = 2  # the column of a keypoint in an image that holds its score. Any further ones are its place in space
@@ -89,9 +89,7 @@ def lists_joints(layout: str) -> bool:
     return not set(names_in(layout)).isdisjoint(set(human.NAMES) - set(keypoints.NAMES))
 
 
-@dual
 def from_layout(
-    xp: ModuleType,
     points: Float[AnyArray, "*batch layout n"],
     layout: str,
     *,
@@ -101,8 +99,12 @@ def from_layout(
     """The rows with the wanted names, of which one column is a score. What is missing or not finite becomes zeros."""
     names = names_in(layout)
     chosen = points[..., np.array([names.index(name) if name in names else 0 for name in wanted]), :]
-    seen = np.isin(wanted, names) & xp.isfinite(chosen).all(-1) & (chosen[..., score] > 0)
-    if is_blazepose(layout):
-        is_score = np.arange(chosen.shape[-1]) == score % chosen.shape[-1]
-        chosen = xp.where(is_score, _GUESSED + (1 - _GUESSED) * chosen, chosen)
-    return xp.where(seen[..., None], chosen, 0)
+    return _zero_missing(chosen, np.isin(wanted, names), score=score, blazepose=is_blazepose(layout))
+
+
+@rowwise(1, 0)
+def _zero_missing(point: Array, listed: Array, *, score: int, blazepose: bool) -> Array:
+    seen = listed & jnp.isfinite(point).all(-1) & (point[..., score] > 0)
+    if blazepose:
+        point = point.at[..., score].set(_GUESSED + (1 - _GUESSED) * point[..., score])
+    return jnp.where(seen[..., None], point, 0)

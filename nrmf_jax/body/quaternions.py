@@ -1,77 +1,35 @@
-"""`geometry`'s operations in NumPy, for host code that meets takes of many lengths and should compile nothing.
+"""Rotations for code that reads, writes and draws: `geometry` on NumPy arrays of any size, and what only files need.
 
-Quaternions are `wxyz`, time is the first axis, and NaN propagates. Given traced arrays, the basic ones hand over.
+Quaternions are `wxyz`, time is the first axis, and NaN propagates.
 """
 
 import numpy as np
 from jaxtyping import Float
 
 from nrmf_jax import geometry
-from nrmf_jax.arrays import traced_as
+from nrmf_jax.programs import rowwise
 
 Quaternions = Float[np.ndarray, "... 4"]
 Vectors = Float[np.ndarray, "... 3"]
 IDENTITY = np.array([1.0, 0, 0, 0])
 
+multiply = rowwise(1, 1)(geometry.multiply)
+inverse = rowwise(1)(geometry.inverse)
+rotate = rowwise(1, 1)(geometry.rotate)
+exp = rowwise(1)(geometry.exp)
+log = rowwise(1)(geometry.log)
+relative = rowwise(1, 1)(geometry.relative)
+retract = rowwise(1, 1)(geometry.retract)
 
-@traced_as(geometry.normalize)
+
 def unit(vectors: Float[np.ndarray, "... n"]) -> Float[np.ndarray, "... n"]:
     """Scaled to length one; zero stays zero."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-30)
 
 
-@traced_as(geometry.multiply)
-def multiply(a: Quaternions, b: Quaternions) -> Quaternions:
-    """The rotation `b`, then `a`."""
-    (s, i, j, k), (w, x, y, z) = np.moveaxis(a, -1, 0), np.moveaxis(b, -1, 0)
-    real = s * w - i * x - j * y - k * z
-    return np.stack(
-        [real, s * x + i * w + j * z - k * y, s * y - i * z + j * w + k * x, s * z + i * y - j * x + k * w], -1
-    )
-
-
-@traced_as(geometry.inverse)
-def inverse(q: Quaternions) -> Quaternions:
-    """The opposite rotation."""
-    return q * np.array([1, -1, -1, -1], np.int8)
-
-
-@traced_as(geometry.rotate)
-def rotate(q: Quaternions, vectors: Vectors) -> Vectors:
-    """Apply rotations to vectors."""
-    twice = 2 * np.cross(q[..., 1:], vectors)
-    return vectors + q[..., :1] * twice + np.cross(q[..., 1:], twice)
-
-
-@traced_as(geometry.exp)
-def exp(vectors: Vectors) -> Quaternions:
-    """From rotation vectors."""
-    half = np.linalg.norm(vectors, axis=-1, keepdims=True) / 2
-    return np.concatenate([np.cos(half), vectors * np.sinc(half / np.pi) / 2], -1)
-
-
-@traced_as(geometry.log)
-def log(q: Quaternions) -> Vectors:
-    """To the shortest rotation vectors."""
-    return unit(q[..., 1:]) * np.copysign(angle(q), q[..., 0])[..., None]
-
-
-@traced_as(lambda q: geometry.safe_norm(geometry.log(q)))
 def angle(q: Quaternions) -> Float[np.ndarray, "..."]:
     """How far each rotation turns, in radians."""
-    return 2 * np.arctan2(np.linalg.norm(q[..., 1:], axis=-1), np.abs(q[..., 0]))
-
-
-@traced_as(geometry.relative)
-def relative(a: Quaternions, b: Quaternions) -> Vectors:
-    """The rotation vector, in `a`'s frame, that leads to `b`."""
-    return log(multiply(inverse(a), b))
-
-
-@traced_as(geometry.retract)
-def retract(q: Quaternions, vectors: Vectors) -> Quaternions:
-    """The inverse of `relative`."""
-    return multiply(q, exp(vectors))
+    return np.linalg.norm(log(q), axis=-1)
 
 
 def between(a: Vectors, b: Vectors) -> Quaternions:
@@ -113,7 +71,6 @@ def mean(q: Float[np.ndarray, "frames 4"]) -> Float[np.ndarray, "4"]:
     return np.linalg.eigh(q.T @ q)[1][:, -1]
 
 
-@traced_as(geometry.make_continuous)
 def continuous(q: Float[np.ndarray, "frames ... 4"]) -> Float[np.ndarray, "frames ... 4"]:
     """With signs chosen so that neighbouring frames lie in the same hemisphere."""
     flips = np.cumsum(np.sum(q * np.concatenate([q[:1], q[:-1]]), -1, keepdims=True) < 0, 0)

@@ -1,11 +1,9 @@
 """Which points an array holds, and whether they are in an image or in space."""
 
-import warnings
-
 import numpy as np
 from jaxtyping import Float
 
-from nrmf_jax.arrays import is_traced
+from nrmf_jax.arrays import is_traced, nanmean, nanmedian
 from nrmf_jax.body import human, keypoints
 from nrmf_jax.body.layouts import BLAZEPOSE_COUNTS, LAYOUTS, from_layout, names_in
 from nrmf_jax.body.skeleton import ancestry
@@ -91,7 +89,6 @@ def _misfit(points: Float[np.ndarray, "people 25 n"]) -> float:
     logs = logs[np.isfinite(logs).sum(1) > 2]
     if not len(logs):
         return np.inf
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        excess = logs - np.nanmedian(logs, 1, keepdims=True)
+    excess = logs - nanmedian(logs, 1, keepdims=True)
     short = _FORESHORTENED if places.shape[-1] == 2 else 1.0
-    return float(np.nanmean(np.minimum(np.where(excess < 0, -short * excess, excess), 1)))
+    return float(nanmean(np.minimum(np.where(excess < 0, -short * excess, excess), 1)))

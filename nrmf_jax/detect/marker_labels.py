@@ -1,6 +1,5 @@
 """What the labels of markers mean, where only their positions can tell."""
 
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from nrmf_jax.arrays import nanmean, nanmedian
 from nrmf_jax.body import human
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.marker_sets import FEWEST, ON_SKIN, Sites, choose_markers, marker_sites, recognise
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.posing import world_frames
 from nrmf_jax.body.skeleton import ancestry
-from nrmf_jax.fitting.sources.markers import measure, rough_joints, usual_distances
+from nrmf_jax.fitting.marker_geometry import measure, rough_joints, usual_distances
 
 Tracks = Float[np.ndarray, "frames markers 3"]
 _SAMPLES = 100  # frames that are looked at
@@ -65,20 +65,19 @@ def read_labels(labels: Sequence[str], positions: Tracks, subject: str | None = 
     if not len(frames) or not (size := measure(tuple(names.values()), tracks[:, list(names)])[0]) > 0:
         return Reading(subject, names)
 
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of markers that are never seen
-        tracks = tracks / size
-        for settle in (_medial_twins, _trochanters, _toe_tips):
-            names |= settle(names, tracks, labels)
-        wrong = _misplaced(names, tracks)
-        names = {column: name for column, name in names.items() if column not in wrong}
-        turned, others = _turned_wrists(names, tracks), set(subjects_of(labels)) - {subject}
-        unknown = [
-            column
-            for column in order
-            if column not in names
-            and not _is_foreign(labels[column], subject, others)
-            and _keeps_near(tracks[:, column], tracks[:, list(names)])
-        ]
+    tracks = tracks / size
+    for settle in (_medial_twins, _trochanters, _toe_tips):
+        names |= settle(names, tracks, labels)
+    wrong = _misplaced(names, tracks)
+    names = {column: name for column, name in names.items() if column not in wrong}
+    turned, others = _turned_wrists(names, tracks), set(subjects_of(labels)) - {subject}
+    unknown = [
+        column
+        for column in order
+        if column not in names
+        and not _is_foreign(labels[column], subject, others)
+        and _keeps_near(tracks[:, column], tracks[:, list(names)])
+    ]
     notes = [f"{labels[column]!r} is not where its name says" for column in wrong]
     notes += [f"{labels[column]!r} is on the thumb's side" for column in turned if turned[column][1:] in ("WRA", "RSP")]
     names = dict(sorted((names | turned).items(), key=lambda item: item[1]))
@@ -119,8 +118,7 @@ def place_markers(motion: Motion, positions: Tracks, carriers: np.ndarray) -> tu
 
 def _scatter(tracks: Float[np.ndarray, "frames *points 3"]) -> tuple[np.ndarray, np.ndarray]:
     """Each point's median, and the distance from it within which it mostly stays. NaN if it is never seen."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        middle = np.nanmedian(tracks, 0)
+    middle = nanmedian(tracks, 0)
     distances = np.sort(np.linalg.norm(tracks - middle, axis=-1), 0)  # NaN sorts last
     return middle, np.take_along_axis(distances, 4 * np.isfinite(distances).sum(0, keepdims=True) // 5, 0)[0]
 
@@ -145,7 +143,7 @@ def _track(names: dict[int, str], tracks: Tracks, *wanted: str) -> Float[np.ndar
 
 
 def _distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.nanmedian(np.linalg.norm(first - second, axis=-1), 0)
+    return nanmedian(np.linalg.norm(first - second, axis=-1), 0)
 
 
 def _medial_twins(names: dict[int, str], tracks: Tracks, labels: Sequence[str]) -> dict[int, str]:
@@ -158,7 +156,7 @@ def _medial_twins(names: dict[int, str], tracks: Tracks, labels: Sequence[str]) 
         if name[1:] in _MEDIAL and len(twins) == 1 and medial not in names.values():
             first, second = sorted([column, *twins])
             if _ACROSS[0] < _distance(tracks[:, first], tracks[:, second]) < _ACROSS[1]:
-                leftwards = np.nanmean(np.sum((tracks[:, first] - tracks[:, second]) * (left - right), -1))
+                leftwards = nanmean(np.sum((tracks[:, first] - tracks[:, second]) * (left - right), -1))
                 inside_first = leftwards < 0 if name[0] == "L" else leftwards > 0
                 found |= dict(zip((second, first) if inside_first else (first, second), (name, medial), strict=True))
     return found
@@ -176,7 +174,7 @@ def _trochanters(names: dict[int, str], tracks: Tracks, labels: Sequence[str]) -
 def _toe_tips(names: dict[int, str], tracks: Tracks, labels: Sequence[str]) -> dict[int, str]:
     """A toe marker is on the ball of the foot in some sets, and on its tip in others."""
     feet = [_distance(_track(names, tracks, f"{side}HEE"), _track(names, tracks, f"{side}TOE")) for side in "LR"]
-    if not np.nanmean(feet) > _TOE_TIP or {"LTIP", "RTIP"} & set(names.values()):
+    if not nanmean(np.array(feet)) > _TOE_TIP or {"LTIP", "RTIP"} & set(names.values()):
         return {}
     return {column: f"{name[0]}TIP" for column, name in names.items() if name[1:] == "TOE"}
 
@@ -209,6 +207,6 @@ def _turned_wrists(names: dict[int, str], tracks: Tracks) -> dict[int, str]:
         for pair in ((f"{side}WRA", f"{side}WRB"), (f"{side}RSP", f"{side}USP")):
             thumb = _track(names, tracks, pair[0]) - _track(names, tracks, pair[1])
             cosines = np.sum(thumb * quat.unit(crook), -1) / np.linalg.norm(thumb, axis=-1)
-            if np.nanmean(cosines[bent]) < _THUMB_BACKWARDS:
+            if nanmean(cosines[bent]) < _THUMB_BACKWARDS:
                 found |= {column: pair[name == pair[0]] for column, name in names.items() if name in pair}
     return found

@@ -12,7 +12,8 @@ from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.marker_sets import FEWEST, marker_sites, recognise
 from nrmf_jax.detect.marker_labels import read_labels, subjects_of
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.sources.markers import SIZES, measure, rough_joints
+from nrmf_jax.fitting.marker_geometry import measure, rough_joints
+from nrmf_jax.fitting.sources.markers import SIZES
 from nrmf_jax.io.mapping import read_mapping
 from nrmf_jax.io.marker_files import read_markers
 from nrmf_jax.io.smpl_take import up_rotation

@@ -1,12 +1,12 @@
 """An array of joints or keypoints in space: its order, its unit and its up axis."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from nrmf_jax.arrays import nanmean, nanmedian, single
 from nrmf_jax.body import human, keypoints
 from nrmf_jax.body.axes import describe_units, detect_units, detect_up, metres_per_unit
 from nrmf_jax.body.layouts import from_layout, is_blazepose, lists_joints
@@ -18,6 +18,7 @@ from nrmf_jax.io.smpl_take import up_rotation
 
 _STILL = 0.001  # metres by which the hips stray sideways, in points that were made relative to them
 _STRANGER = 0.2  # of a body's extent: the mean step of its points beyond which it is someone else
+_JUDGED, _HIP = 96, 1  # the frames in which a body is checked for being mirrored, and the joint taken for its origin
 _LEG = 0.8  # metres of thigh and shin
 
 
@@ -56,17 +57,18 @@ def read_points(
     joints = np.where(joints[..., 3:] > 0, joints[..., :3], np.nan)
     root = joints[:, 0] if np.isfinite(joints[:, 0]).any() else joints[:, human.indices("hip")].mean(1)
 
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # NaN stands for what is missing
-        bones = np.stack([_between(joints, "hip", "knee"), _between(joints, "knee", "ankle")])
-        leg = np.nanmedian(np.linalg.norm(bones, axis=-1).sum(0))
-        unit = metres_per_unit(units) if units else detect_units(leg) if leg > 0 and not blazepose else 1.0
-        in_place = blazepose or bool(len(points) > 1 and unit * np.sort(np.nanstd(root, 0))[1] < _STILL)
+    bones = np.stack([_between(joints, "hip", "knee"), _between(joints, "knee", "ankle")])
+    leg = nanmedian(np.linalg.norm(bones, axis=-1).sum(0))
+    unit = metres_per_unit(units) if units else detect_units(leg) if leg > 0 and not blazepose else 1.0
+    scatter = unit * nanmean((root - nanmean(root, 0)) ** 2, 0) ** 0.5
+    in_place = blazepose or bool(len(points) > 1 and np.sort(scatter)[1] < _STILL)
     axis = up or ("-y" if blazepose else _up_axis(joints, leg))
     points = np.dstack([unit * points[..., :3] @ up_rotation(axis).T, points[..., 3]])
     advice = check_size(
         points[..., :3], points[..., 3], human.SKELETON, unit=unit, up=None if axis == "y" and not up else axis
     )
-    if leg > 0 and not blazepose and is_mirrored(joints, leg / _LEG):
+    sample = joints[np.linspace(0, len(joints) - 1, _JUDGED).round().astype(int)]
+    if leg > 0 and not blazepose and is_mirrored(*single((sample - sample[:, _HIP, None], leg / _LEG))):
         raise InputError(f"read as {layout}, the body is mirrored; negate one axis, or swap left and right")
     found = {
         f"in units of {describe_units(unit)}": not units and unit != 1,

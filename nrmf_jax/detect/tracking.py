@@ -14,7 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from nrmf_jax.body import keypoints
 from nrmf_jax.body.camera import Camera
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.views import Views, triangulate
+from nrmf_jax.fitting.views import Views, ray_gaps
 from nrmf_jax.io.detections import Detections
 
 Track = Float[np.ndarray, "frames 25 3"]
@@ -174,16 +174,14 @@ def _match(people: list[list[Track]], cameras: Sequence[Camera], most: int, fram
     sample = slice(None, None, 1 + frames // 40)
     prominence = {(view, n): _prominence(track) for view, tracks in enumerate(people) for n, track in enumerate(tracks)}
     seen = {
-        (view, n): [part[sample] for part in Views.through([cameras[view]], people[view][n][None])]
+        (view, n): [np.asarray(part)[:frames][sample] for part in Views.through([cameras[view]], people[view][n][None])]
         for view, n in prominence
     }
     meets = {}
     for a, b in itertools.combinations(prominence, 2):
         if a[0] != b[0]:
-            pair = Views(*(np.concatenate(parts, 1) for parts in zip(seen[a], seen[b], strict=True)))
-            points = triangulate(pair)
-            misses = np.where(pair.project(points)[1] > 0.2, pair.misses(points), 10).sum(1)
-            misses = misses[np.isfinite(points[..., 0])]
+            misses = ray_gaps(*(np.concatenate(parts, 1) for parts in zip(seen[a], seen[b], strict=True)))
+            misses = misses[np.isfinite(misses)]
             meets[a, b] = meets[b, a] = max(0.0, 1 - float(np.median(misses)) / 0.12) if misses.size else 0.0
 
     def grow(group: tuple[tuple[int, int], ...]) -> tuple[tuple[int, int], ...]:

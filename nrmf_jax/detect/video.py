@@ -4,11 +4,11 @@ import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from nrmf_jax.arrays import AnyArray, is_traced, namespace, numbers
-from nrmf_jax.body import keypoints
+from nrmf_jax.arrays import AnyArray, is_traced, numbers
 from nrmf_jax.body.axes import UP_AXES
 from nrmf_jax.body.camera import Camera, guess_camera, guess_size
 from nrmf_jax.body.layouts import BLAZEPOSE_COUNTS, SCORE, from_layout, is_blazepose
@@ -17,7 +17,7 @@ from nrmf_jax.detect.layouts import choose_layout, has_relative_depth
 from nrmf_jax.detect.tables import read_view
 from nrmf_jax.detect.tracking import follow, untangle
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.views import Views
+from nrmf_jax.fitting.views import Views, standing_direction
 from nrmf_jax.io.calibration import read_cameras
 from nrmf_jax.io.detections import USUAL_FPS, Detections, from_array
 
@@ -35,7 +35,7 @@ class Footage(NamedTuple):
       pixels: With the detector's score last.
       layout: The one in which they were read.
       first: The number of the first frame.
-      solid: From BlazePose, its landmarks in space, or zeros where only its pixels are known.
+      landmarks: From BlazePose, its landmarks in space, or zeros where only its pixels are known.
     """
 
     pixels: Float[AnyArray, "views frames 25 3"]
@@ -43,13 +43,13 @@ class Footage(NamedTuple):
     layout: str
     fps: float
     first: int = 0
-    solid: Float[AnyArray, "views frames 25 3"] | None = None
+    landmarks: Float[AnyArray, "views frames 25 3"] | None = None
 
     @classmethod
     def of(cls, rows: AnyArray, cameras: Sequence[Camera], layout: str, fps: float, first: int = 0) -> "Footage":
         """From rows of pixels and a score, and perhaps landmarks in space."""
-        solid = rows[..., -3:] * (rows.shape[-1] > 3) if is_blazepose(layout) else None
-        return cls(rows[..., :3], tuple(cameras), layout, fps, first, solid)
+        landmarks = rows[..., -3:] * (rows.shape[-1] > 3) if is_blazepose(layout) else None
+        return cls(rows[..., :3], tuple(cameras), layout, fps, first, landmarks)
 
 
 def read_footage(
@@ -101,12 +101,8 @@ def standing_axis(views: Views) -> str:
     """The axis of the world along which the person, from feet to shoulders, mostly appears."""
     if is_traced(views):
         raise InputError("traced views do not tell which way is up; give the calibration's up axis")
-    total, rays = np.zeros(3), views.rays
-    for upper, lower in (("shoulder", "hip"), ("hip", "knee"), ("knee", "ankle"), ("ear", "shoulder")):
-        a, b = keypoints.among(upper), keypoints.among(lower)
-        weight = views.confidence[..., a] * views.confidence[..., b]
-        total += np.einsum("tvk,tvkx->x", weight, rays[:, :, a] - rays[:, :, b])
-    return max(UP_AXES, key=lambda name: total @ UP_AXES[name])
+    direction = np.asarray(standing_direction(views))
+    return max(UP_AXES, key=lambda name: direction @ UP_AXES[name])
 
 
 def _read(view: View) -> Detections:
@@ -141,12 +137,12 @@ def _rate(views: Sequence[Detections], given: float | None) -> float:
 
 
 def _as_given(views: Sequence[View], cameras: Sequence[Camera], layout: str | None, fps: float) -> Footage:
-    xp, arrays = namespace(views), [numbers(view, "keypoints") for view in views]
+    arrays = [numbers(view, "keypoints") for view in views]
     shape = arrays[0].shape
     if len({array.shape for array in arrays}) > 1 or len(shape) not in (2, 3) or shape[-1] not in (2, 3, 6):
         raise InputError("traced views must be alike, and one person's: (frames, keypoints, 2), or 3 with a score")
-    rows = xp.stack(arrays).reshape(len(arrays), -1, *shape[-2:])
-    rows = xp.pad(rows, [(0, 0)] * 3 + [(0, 1)], constant_values=1) if shape[-1] == 2 else rows
+    rows = jnp.stack(arrays).reshape(len(arrays), -1, *shape[-2:])
+    rows = jnp.pad(rows, [(0, 0)] * 3 + [(0, 1)], constant_values=1) if shape[-1] == 2 else rows
     layout = choose_layout(rows[0, ..., :3], layout)
     return Footage.of(from_layout(rows, layout, score=SCORE), cameras, layout, fps)
 

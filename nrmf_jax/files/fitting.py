@@ -21,7 +21,7 @@ from nrmf_jax.files.paths import Item
 from nrmf_jax.files.sources.source import Source
 from nrmf_jax.fitting.floor import Floor
 from nrmf_jax.fitting.observation import Observation
-from nrmf_jax.fitting.result import Fit
+from nrmf_jax.fitting.result import Fit, trusting_up_axis
 from nrmf_jax.io.video_file import CODECS
 from nrmf_jax.prior.model import Prior
 
@@ -129,7 +129,7 @@ def fit_item(
     """`fit_file` after its checks."""
     with naming(", ".join(item.inputs), *item.inputs, item.output, *files_in(options)):
         source = _open(item, prior, body, item.select(options), progress)
-        result = source.fit()
+        result = trusting_up_axis(source.fit()) if options.up else source.fit()
         line = source.conclude(result)
         if item.output:
             source.write(item.target, result)

@@ -2,54 +2,45 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from nrmf_jax.fitting.pipeline import Job, fields_only, stack
+from nrmf_jax.fitting.pipeline import PaddedInput, assemble_result
 from nrmf_jax.fitting.result import Fit
-from nrmf_jax.fitting.solve.solver import Solution, solve
-from nrmf_jax.fitting.weights import Weights
+from nrmf_jax.fitting.rounds import Clip, Options, Outcome, solve_clip
 from nrmf_jax.prior.model import Prior
+from nrmf_jax.programs import indexable, program, stack
 
 
-def run_together(jobs: Sequence[Job], *, batch: int) -> list[Fit]:
-    """Run jobs of one round that differ only in their data, `batch` at a time on each local device, in one `vmap`.
+def fit_together(inputs: Sequence[PaddedInput], *, batch: int) -> list[Fit]:
+    """Solve clips that differ only in their data, `batch` at a time on each local device, in one `vmap`.
 
-    The results are those of `Job.run`. Clips longer than the largest window are fitted one by one.
+    The results are those of `fit`. Clips longer than the largest window are fitted one by one.
     """
-    setups, fits = [job.set_up() for job in jobs], {}
-    queues: dict[int, list[int]] = {}
-    for index, (job, setup) in enumerate(zip(jobs, setups, strict=True)):
-        if len(setup.problems) > 1:
-            fits[index] = job.report(setup, job.solve(setup))
+    outcomes: dict[int, Outcome] = {}
+    queues: dict[tuple[int, Options], list[int]] = {}
+    for index, (prior, clip, options, *_) in enumerate(inputs):
+        if len(clip.windows.frames) > 1:
+            outcomes[index] = solve_clip(prior, clip, options)
         else:
-            queues.setdefault(len(setup.problems[0].valid), []).append(index)
+            queues.setdefault((len(clip.valid), options), []).append(index)
 
     mesh = Mesh(np.array(jax.local_devices()), ("clips",))
     batch *= mesh.size
-    for queue in queues.values():
-        prior, (stages, steps, needed, _) = fields_only(jobs[0].prior), jobs[0].schedule
+    for (_, options), queue in queues.items():
         for first in range(0, len(queue), batch):
             group = queue[first : first + batch]
-            padded = [setups[group[min(row, len(group) - 1)]] for row in range(batch)]
-            problems = [(setup.problems[0], setup.shared) for setup in padded]
-            solutions = _solve_all(prior, problems, stack(stages), mesh=mesh, steps=steps, needed=needed)
-            for index, solution in zip(group, solutions, strict=False):
-                job, setup = jobs[index], setups[index]
-                fits[index] = job.report(setup, job.collect(setup, [solution], solution.shared))
-    return [fits[index] for index in range(len(jobs))]
+            clips = stack([inputs[group[min(row, len(group) - 1)]].clip for row in range(batch)])
+            solved = indexable(_solve_all(inputs[0].prior, clips, mesh=mesh, options=options))
+            outcomes |= {index: jax.tree.map(operator.itemgetter(row), solved) for row, index in enumerate(group)}
+    return [assemble_result(padded, outcomes[index]) for index, padded in enumerate(inputs)]
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "steps", "needed"))
-def _solve_all(prior: Prior, problems: list, stages: Weights, *, mesh: Mesh, steps: int, needed: int) -> list[Solution]:
-    each: Callable = jax.vmap(functools.partial(solve, steps=steps, needed=needed), (None, 0, 0, None))
-    split, whole = PartitionSpec("clips"), PartitionSpec()
-    sharded: Callable = jax.shard_map(
-        each, mesh=mesh, in_specs=(whole, split, split, whole), out_specs=split, check_vma=False
-    )
-    solutions = sharded(prior, *jax.tree.map(lambda *leaves: jnp.stack(leaves), *problems), stages)
-    return [jax.tree.map(operator.itemgetter(row), solutions) for row in range(len(problems))]
+@program
+def _solve_all(prior: Prior, clips: Clip, *, mesh: Mesh, options: Options) -> Outcome:
+    each = jax.vmap(functools.partial(solve_clip, options=options), (None, 0))
+    split = PartitionSpec("clips")
+    return jax.shard_map(each, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split)(prior, clips)

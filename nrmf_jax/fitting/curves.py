@@ -1,29 +1,21 @@
 """Curves through keyframes. Each joint has its own, marked by a mask, so that any pattern runs as one program."""
 
-from types import ModuleType
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from nrmf_jax import geometry
-from nrmf_jax.arrays import AnyArray, dual
 
 Values = Array | np.ndarray
-Known = Bool[AnyArray, "frames joints"]
+Known = Bool[Values, "frames joints"]
 
 
-@dual
-def key_distances(
-    xp: ModuleType, known: Known
-) -> tuple[Float[AnyArray, "frames joints"], Float[AnyArray, "frames joints"]]:
+def key_distances(known: Known) -> tuple[Float[Array, "frames joints"], Float[Array, "frames joints"]]:
     """Frames since the last key and until the next: 0 at a key, and infinite where there is none."""
-    time, highest = (
-        xp.arange(len(known), dtype=np.float32)[:, None],
-        np.maximum.accumulate if xp is np else jax.lax.cummax,
-    )
-    return time - highest(xp.where(known, time, -np.inf)), -highest(xp.where(known, -time, -np.inf)[::-1])[::-1] - time
+    time = jnp.arange(len(known), dtype=np.float32)[:, None, None]
+    since = time - jax.lax.cummax(jnp.where(jnp.stack([known, known[::-1]], 1), time, -np.inf))
+    return since[:, 0], since[::-1, 1]
 
 
 def spread_through(seeds: Known, within: Known) -> Known:
@@ -42,27 +34,26 @@ def hold(values: Float[Array, "frames joints n"], known: Known) -> Float[Array, 
     return look(values, jnp.where(jnp.isinf(until), -since, until)[..., None])
 
 
-@dual
-def close_gaps(xp: ModuleType, values: Float[AnyArray, "frames joints n"], known: Known) -> AnyArray:
+def close_gaps(values: Float[Array, "frames joints n"], known: Known) -> Array:
     """Gaps bridged by cubics that do not overshoot (Fritsch and Butland, 1984), and held at the ends.
 
     A joint that has no key is zero.
     """
-    values = xp.where(known[..., None], values, 0)
+    values = jnp.where(known[..., None], values, 0)
     since, until = (distance[..., None] for distance in key_distances(known))
     left, right = _to_neighbours(since, until)
     before, after = (values - look(values, -left)) / left, (look(values, right) - values) / right
     rising, near, far = before * after > 0, 1 / left, 1 / right
     share = (2 * near + far) / (3 * (near + far) + 1e-12)
-    slopes = xp.where(rising, before * after / xp.where(rising, share * after + (1 - share) * before, 1), 0)
-    slopes = xp.where(xp.isinf(left + right), before + after, slopes)
+    slopes = jnp.where(rising, before * after / jnp.where(rising, share * after + (1 - share) * before, 1), 0)
+    slopes = jnp.where(jnp.isinf(left + right), before + after, slopes)
 
     first, last, leaving, arriving = (look(x, offset) for x in (values, slopes) for offset in (-since, until))
-    inside = xp.isfinite(since + until) & ~known[..., None]
-    length = xp.where(inside, since + until, 1)
-    t = xp.where(inside, since, 0) / length
+    inside = jnp.isfinite(since + until) & ~known[..., None]
+    length = jnp.where(inside, since + until, 1)
+    t = jnp.where(inside, since, 0) / length
     curve = first + t * t * (3 - 2 * t) * (last - first) + length * t * (1 - t) * ((1 - t) * leaving - t * arriving)
-    return xp.where(xp.isinf(since), last, curve)
+    return jnp.where(jnp.isinf(since), last, curve)
 
 
 def bridge(values: Float[Array, "frames joints n"], known: Known, reach: float) -> Float[Array, "frames joints n"]:
@@ -103,18 +94,16 @@ def bend_rotations(curve: Float[Values, "frames joints 4"], keys: Values, known:
     return jnp.where(known[..., None], keys, geometry.retract(curve, bridge(misses, known, reach)))
 
 
-@dual
-def look(xp: ModuleType, values: AnyArray, offset: Float[AnyArray, "frames joints ..."]) -> AnyArray:
+def look(values: Array, offset: Float[Array, "frames joints ..."]) -> Array:
     """The values `offset` frames away, or the frame's own where that is infinite."""
     frame = np.expand_dims(np.arange(len(values)), tuple(range(1, values.ndim)))
-    return xp.take_along_axis(values, frame + xp.where(xp.isinf(offset), 0, offset).astype(int), 0)
+    return jnp.take_along_axis(values, frame + jnp.where(jnp.isinf(offset), 0, offset).astype(int), 0)
 
 
-@dual
-def _to_neighbours(xp: ModuleType, since: AnyArray, until: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _to_neighbours(since: Array, until: Array) -> tuple[Array, Array]:
     """Frames to the nearest key before each frame, and to the nearest after it."""
-    none = xp.full_like(since[:1], np.inf)
-    return 1 + xp.concatenate([none, since[:-1]]), 1 + xp.concatenate([until[1:], none])
+    none = jnp.full_like(since[:1], np.inf)
+    return 1 + jnp.concatenate([none, since[:-1]]), 1 + jnp.concatenate([until[1:], none])
 
 
 def _slopes(values: Array, known: Array, since: Array, until: Array) -> Array:

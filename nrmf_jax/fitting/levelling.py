@@ -1,15 +1,15 @@
 """Gravity for cameras that do not know it: the world is turned until it is level."""
 
-from types import ModuleType
-
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from nrmf_jax.arrays import AnyArray, constant, dual
+from nrmf_jax import geometry
+from nrmf_jax.arrays import AnyArray
 from nrmf_jax.body import contacts, human
-from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
-from nrmf_jax.body.posing import to_matrices
+from nrmf_jax.programs import indexable, rowwise
 
 Turn = Float[AnyArray, "4"]
 _TILT = 0.05  # radians: the usual error of the lifter's vertical over a clip
@@ -17,35 +17,32 @@ _FOOT = 0.03  # metres: the error in a planted foot's height, which lasts about 
 _TOES = np.searchsorted(contacts.JOINTS, human.TOES)
 
 
-@dual
-def levelling(xp: ModuleType, up: Float[AnyArray, "3"]) -> Turn:
+def levelling(up: Float[Array, "3"]) -> Turn:
     """The smallest turn of the world that makes Y point this way, which is not straight down."""
-    x, y, z = quat.unit(up + np.array([0, 1e-9, 0]))
-    return quat.unit(xp.stack([1 + y, -z, 0 * y, x]))
+    x, y, z = geometry.normalize(up + np.array([0, 1e-9, 0], np.float32))
+    return geometry.normalize(jnp.stack([1 + y, -z, 0 * y, x]))
 
 
-@dual
 def level_by_feet(
-    xp: ModuleType, joints: Float[AnyArray, "frames 22 3"], touching: Float[AnyArray, "frames 8"], fps: float
-) -> Float[AnyArray, "3"]:
+    joints: Float[Array, "frames 22 3"], touching: Float[Array, "frames 8"], fps: Float[AnyArray, ""]
+) -> Float[Array, "3"]:
     """The vertical, in a world that is nearly level, from the slope of the places where toes are planted."""
-    weight, toes = touching[:, _TOES].ravel() ** 2 / (fps * _FOOT**2), joints[:, human.TOES].reshape(-1, 3)
-    toes = toes - weight @ toes / (weight.sum() + 1e-9)
-    ground = weight * toes[:, ::2].T
-    x, z = xp.linalg.solve(ground @ toes[:, ::2] + np.eye(2) / _TILT**2, ground @ toes[:, 1])
-    return quat.unit(xp.stack([-x, xp.ones_like(x), -z]))
+    weight = touching[:, _TOES].ravel() ** 2 / (fps * _FOOT**2)
+    toes = joints[:, human.TOES].reshape(-1, 3)
+    toes = toes - (weight @ toes)[None] / (weight.sum() + 1e-9)
+    ground = weight[None] * toes[:, ::2].T
+    x, z = jnp.linalg.solve(ground @ toes[:, ::2] + jnp.eye(2) / _TILT**2, ground @ toes[:, 1])
+    return geometry.normalize(jnp.stack([-x, jnp.ones_like(x), -z]))
 
 
-@dual
-def rigid(xp: ModuleType, turn: Turn = quat.IDENTITY, shift: AnyArray = (0.0, 0.0, 0.0)) -> Float[AnyArray, "4 4"]:
-    """A turn and then a shift, as one matrix."""
-    return xp.concatenate([xp.column_stack([to_matrices(turn), xp.asarray(shift)]), np.eye(4)[3:]])
-
-
-@dual
-def moved(xp: ModuleType, motion: Motion, turn: Turn = quat.IDENTITY, shift: AnyArray = 0.0) -> Motion:
+def moved(motion: Motion, turn: Turn, shift: AnyArray = (0.0, 0.0, 0.0)) -> Motion:
     """The same motion once the world has turned and then shifted. NaN stays where it is."""
-    known = xp.isfinite(motion.rotations[:, :1])
-    root = xp.where(known, quat.multiply(turn, xp.where(known, motion.rotations[:, :1], 0)), np.nan)
-    path = quat.rotate(turn, xp.nan_to_num(motion.translation)) + shift + 0 * constant(motion.translation)
-    return Motion(motion.skeleton, xp.concatenate([root, motion.rotations[:, 1:]], 1), path, motion.fps)
+    return Motion(motion.skeleton, *_move(*indexable((motion.rotations, motion.translation)), turn, shift), motion.fps)
+
+
+@rowwise(2, 1, 1, 1, block=128)
+def _move(rotations: Array, translation: Array, turn: Array, shift: Array) -> tuple[Array, Array]:
+    known = jnp.isfinite(rotations[:, 0])
+    root = jnp.where(known, geometry.multiply(turn, jnp.where(known, rotations[:, 0], 0)), jnp.nan)
+    path = geometry.rotate(turn, jnp.nan_to_num(translation)) + shift + 0 * jax.lax.stop_gradient(translation)
+    return rotations.at[:, 0].set(root), path

@@ -1,8 +1,8 @@
-"""What the pipeline needs from a kind of evidence."""
+"""What a fit needs from a kind of evidence."""
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 from nrmf_jax import geometry
 from nrmf_jax.arrays import AnyArray
 from nrmf_jax.body import human
-from nrmf_jax.body.kinematics import forward_kinematics
-from nrmf_jax.body.motion import Motion
-from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.rates import Timeline
+from nrmf_jax.fitting.averaging import Bins
+from nrmf_jax.fitting.weights import Solver, Weights
 from nrmf_jax.prior.model import Prior
+
+if TYPE_CHECKING:
+    from nrmf_jax.fitting.result import Fit
 
 FREE = 1e3  # metres or radians: a spread that holds nothing
 _LOOSE = 0.1  # metres: enough to place a body where it was, and little beside an observation
@@ -34,120 +35,94 @@ class Posed:
       orientations: Rotations in the world.
       rotations: Rotations relative to the parents.
       offsets: The current proportions.
+      fps: The rate of these frames, which may be lower than the input's.
     """
 
     joints: Float[Array, "frames joints 3"]
     orientations: Float[Array, "frames joints 4"]
     rotations: Float[Array, "frames joints 4"]
     offsets: Float[Array, "joints 3"]
+    fps: Float[AnyArray, ""] = 30.0
 
 
-def posed(motion: Motion) -> Posed:
-    """One clip, as observations read it."""
-    joints, orientations = forward_kinematics(motion.skeleton, motion.rotations, motion.translation)
-    return Posed(joints, orientations, jnp.asarray(motion.rotations), jnp.asarray(motion.skeleton.offsets))
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Guess:
+    """What one observation says of the body before it is fitted, with NaN for what it does not know.
 
-
-class Guess(NamedTuple):
-    """What one observation says of the body before it is fitted. The prior's initialiser completes it.
+    The prior completes the guesses of all observations into the motion from which the fit starts.
 
     Attributes:
-      joints: Finite positions.
-      precision: One over their variance per axis; zero where they are unknown.
-      slack: The least spread of the completed joints, in metres. The initialiser expects independent errors, so
-        joints that err together must not be held where it puts them.
-      seen: The joints that the observation itself holds.
-      rotations: To start from, in place of the initialiser's. NaN where there are none, as in the next two.
-      rotation_spread: In place of the initialiser's.
-      offsets: In place of the initialiser's.
+      joints: Rough positions.
+      spread: Their standard deviation per axis in metres, for all or for each.
+      slack: The least spread of the completed joints. The prior expects independent errors, so joints that err together
+        must not be held where it puts them.
+      orientations: Rotations of joints in the world, as inertial sensors give them.
+      rotations: Parent-relative rotations to start from, in place of the prior's.
+      rotation_spread: In place of the prior's, in radians.
+      offsets: Bones to start from, in place of the prior's.
+      observed: The joints that the observation holds. By default those with a position or an orientation.
     """
 
-    joints: Float[AnyArray, "frames joints 3"]
-    precision: Float[AnyArray, "frames joints"]
-    slack: Float[AnyArray, "frames joints"]
-    seen: Float[AnyArray, "frames joints"]
-    rotations: Float[AnyArray, "frames joints 4"]
-    rotation_spread: Float[AnyArray, "frames joints"]
-    offsets: Float[AnyArray, "frames joints 3"]
-
-    @classmethod
-    def of(cls, joints: Float[Array, "frames joints 3"], spread: AnyArray, *, slack: AnyArray = 0.0) -> "Guess":
-        """From joints and their standard deviation per axis. Where either is not finite, the joint is unknown."""
-        spread, nothing = jnp.broadcast_to(spread, joints.shape[:2]), jnp.full_like(joints, jnp.nan)
-        known = jnp.isfinite(joints).all(-1) & jnp.isfinite(spread)
-        precision = known / jnp.where(known, spread, 1) ** 2
-        rotations = jnp.full((*known.shape, 4), jnp.nan)
-        finite = jnp.where(known[..., None], joints, 0)
-        return cls(finite, precision, known * slack * 1.0, known * 1.0, rotations, nothing[..., 0], nothing)
-
-    @classmethod
-    def again(cls, fitted: Posed, seen: Bool[Array, "frames 22"], noise: AnyArray) -> "Guess":
-        """That goes on from a fitted human where it was seen, and leaves the rest to be guessed anew."""
-        guess = cls.of(fitted.joints, jnp.where(seen, noise, jnp.inf), slack=_LOOSE)
-        kept = jnp.where(_CHILDREN.sum(0)[None] > 0, seen @ _CHILDREN, seen)
-        offsets = jnp.where(seen.any(0)[:, None], fitted.offsets, jnp.nan)
-        rotations = jnp.where(kept[..., None], fitted.rotations, jnp.nan)
-        return guess._replace(rotations=rotations, offsets=jnp.broadcast_to(offsets, fitted.joints.shape))
-
-    @classmethod
-    def none(cls, prior: Prior, now: "Round") -> "Guess":
-        """That knows nothing."""
-        return cls.of(jnp.zeros((len(now.valid), len(prior.skeleton.names), 3)), np.inf)
+    joints: Float[Array, "frames joints 3"] | None = None
+    spread: Float[AnyArray, "#frames #joints"] = 0.05
+    slack: Float[AnyArray, "#frames #joints"] = 0.0
+    orientations: Float[Array, "frames joints 4"] | None = None
+    rotations: Float[Array, "frames joints 4"] | None = None
+    rotation_spread: Float[AnyArray, "#frames #joints"] = None
+    offsets: Float[Array, "joints 3"] | None = None
+    observed: Bool[Array, "frames joints"] | None = None
 
 
 class Round(NamedTuple):
-    """Where the pipeline stands when it asks an observation for its guess at one window.
+    """Where a fit stands when it calls `Observation.begin_round` on one window of frames.
 
     Attributes:
+      number: Of this round, from 0.
       valid: False for the padding after the clip's last frame.
       present: False for that, and for frames that were inserted into a slow clip.
-      number: Of this round, from 0.
-      fitted: The body that the round before found, if there was one.
-      unknowns: The observation's own, as that round left them.
+      body: What the round before found, or the fit's `start`; None if there is neither.
+      unknowns: The observation's own, as they stand.
     """
 
+    number: Int[AnyArray, ""]
     valid: Bool[AnyArray, " frames"]
     present: Bool[AnyArray, " frames"]
-    number: Int[AnyArray, ""]
-    fitted: Posed | None
+    body: Posed | None
     unknowns: Any
-
-
-class Misses(NamedTuple):
-    """How far a fit is from each of an observation's points, or NaN where that was not seen.
-
-    Attributes:
-      distances: In the observation's own units.
-      shares: Of the distance that a right reading of the input could leave.
-    """
-
-    distances: Float[Array, "frames points"]
-    shares: Float[Array, "frames points"]
 
 
 class Observation(abc.ABC):
     """Evidence about a motion. Subclass it as a dataclass registered with `jax.tree_util.register_dataclass`.
 
+    Only `residuals` and `per_frame` are needed. The built-in observations use nothing but what is listed here. All
+    methods except `validated`, `unknowns`, `at` and `add_to_result` are traced.
+
     Attributes:
       per_frame: The fields whose leading axis is frames, so that long clips can be cut into windows.
+      frame_reach: 1 if the residual of a frame also reads the frames on either side. The clip's ends then do not count.
+      world_points: If it measures positions in the world, the fields that hold them. A fit far from the origin is then
+        solved near it, and the floor is not estimated above what was seen.
+      default_weights: For a fit that is given none. Of several, those with the strongest pose field are used.
+      default_solver: Likewise. Of several, the largest of each setting is used.
+      heavy_tailed: Whether outliers are so usual that `Fit.residual` should be a median.
     """
 
     per_frame: ClassVar[tuple[str, ...]] = ()
-    _task: ClassVar[str] = "usual"  # its row of the table of weights
-    _near: ClassVar[bool] = False  # its first guess is about as good as its evidence
-    _rounds: ClassVar[int] = 1  # of guessing and solving
-    _calibrates: ClassVar[bool] = False  # its unknowns need frames from all over a long clip
-    _skewed: ClassVar[bool] = False  # wild points are so usual that its residual is a median
+    frame_reach: ClassVar[int] = 0
+    world_points: ClassVar[tuple[str, ...]] = ()
+    default_weights: ClassVar[Weights] = Weights()
+    default_solver: ClassVar[Solver] = Solver()
+    heavy_tailed: ClassVar[bool] = False
 
     @abc.abstractmethod
     def residuals(self, body: Posed, unknowns: Any) -> Float[Array, "frames points n"]:
-        """Finite errors in units of their noise, zero where nothing was seen. Frame t may read only frame t."""
+        """Finite errors in units of their noise, zero where nothing was seen. See `frame_reach`."""
 
-    def first_guess(self, prior: Prior) -> tuple[Float[Array, "frames joints 3"], Float[Array, "..."] | float] | None:
-        """Rough positions of some joints, NaN for the others, and their standard deviation per axis in metres.
+    def first_guess(self, prior: Prior) -> Guess | tuple[Float[Array, "frames joints 3"], AnyArray] | None:
+        """A `Guess`; or rough positions of some joints, NaN for the others, and their standard deviation in metres.
 
-        The prior makes a whole first motion of them. If no observation has any, a fit starts from a body that stands
-        at the origin.
+        If no observation has any, a fit starts from a body that stands at the origin.
         """
         return None
 
@@ -165,43 +140,72 @@ class Observation(abc.ABC):
 
     def at(self, frames: Int[AnyArray, " window"]) -> Self:
         """The observation at these frames."""
-        return self._with(**{name: jax.tree.map(lambda x: x[frames], getattr(self, name)) for name in self.per_frame})
+        return replace(
+            self, **{name: jax.tree.map(lambda x: x[frames], getattr(self, name)) for name in self.per_frame}
+        )
 
-    def _with(self, **changes: Any) -> Self:
-        this: Any = self
-        return dataclasses.replace(this, **changes)
-
-    def _checked(self, prior: Prior) -> Self:
-        """With its defaults filled in and its gaps finite. Raises `InputError` if it cannot be fitted."""
+    def validated(self, prior: Prior) -> "Observation":
+        """With its defaults filled in, before it is padded. Raises `InputError` if it cannot be fitted."""
         return self
 
-    def _averaged(self, timeline: Timeline) -> Self:
-        """At the working frames of a clip whose own rate is higher."""
-        return self.at(timeline.nearest)
+    def downsampled(self, bins: Bins) -> Self:
+        """At the rate of the fit, for input above 42 fps. By default at the frames `bins.nearest`.
 
-    def _begin(self, prior: Prior, now: Round) -> tuple[Self, Guess]:
-        """One window of it, ready for a round, and its guess."""
-        if (rough := self.first_guess(prior)) is None:
-            return self, Guess.none(prior, now)
-        if np.shape(rough[0]) != (wanted := (len(now.valid), len(prior.skeleton.names), 3)):
-            raise InputError(
-                f"{type(self).__name__}.first_guess gave joints of shape {np.shape(rough[0])}; give {wanted}"
-            )
-        return self, Guess.of(jnp.asarray(rough[0]), rough[1], slack=rough[1])
+        `bins.average(points, confidence, wild=distance)` gives a robust average instead, and its confidence.
+        """
+        return self.at(bins.nearest)
 
-    def _build(self, unknowns: Any) -> tuple[Float[AnyArray, " betas"], Float[AnyArray, "joints 3"]] | None:
-        """If it ties the bones to a body model: that model's betas, and its offsets at them."""
-        return None
+    def begin_round(self, prior: Prior, now: Round) -> tuple[Self, Guess]:
+        """One window of it, ready for the solver, and its guess. This is where to estimate a noise level.
 
-    def _springs(self) -> Float[Array, "frames joints"] | None:
+        `now` has the round's `number`, the `body` and `unknowns` so far, and masks of the frames: `valid` is false for
+        padding, and `present` also for frames that were inserted into a slow clip.
+        """
+        guess = self.first_guess(prior)
+        if isinstance(guess, tuple | list):
+            return self, Guess(joints=jnp.asarray(guess[0]), spread=guess[1], slack=guess[1])
+        return self, guess or Guess()
+
+    def joint_precision(self) -> Float[Array, "#frames #joints"] | None:
         """If the residuals are the joints' displacements times a factor, its square. That spares a Jacobian."""
         return None
 
-    def _misses(self, body: Posed, unknowns: Any) -> Misses:
-        """How far the fit is from it."""
+    def fit_errors(self, body: Posed, unknowns: Any) -> tuple[Float[Array, "frames points"], Float[Array, "..."]]:
+        """Each point's distance from the fit, for `Fit.residuals`; and that as a share of what right input could leave.
+
+        Both are NaN where nothing was seen.
+        """
         distances = geometry.safe_norm(self.residuals(body, unknowns))
         distances = jnp.where(distances > 0, distances, jnp.nan)
-        return Misses(distances, distances / _UNEXPLAINED)
+        return distances, distances / _UNEXPLAINED
+
+    def add_to_result(self, result: "Fit", index: int) -> "Fit":
+        """The result with whatever this observation, whose unknowns are `result.unknowns[index]`, has to add."""
+        return result
+
+
+def replace(observation: Any, **changes: Any) -> Any:
+    """`dataclasses.replace`, for an `Observation`, which is a dataclass only in its subclasses."""
+    return dataclasses.replace(observation, **changes)
+
+
+def counted_frames(observation: Observation, valid: Bool[Array, " frames"]) -> Bool[Array, " frames"]:
+    """The frames whose residuals read nothing beyond the clip or the window."""
+    if not observation.frame_reach:
+        return valid
+    return jnp.pad(valid[1:], (0, 1)) & jnp.pad(valid[:-1], (1, 0))
+
+
+def guess_from_fit(body: Posed, seen: Bool[Array, "frames 22"], noise: AnyArray) -> Guess:
+    """A guess that goes on from a fitted human where it was seen, and leaves the rest to be guessed anew."""
+    kept = jnp.where(_CHILDREN.sum(0)[None] > 0, seen @ _CHILDREN, seen)
+    return Guess(
+        joints=body.joints,
+        spread=jnp.where(seen, noise, jnp.inf),
+        slack=_LOOSE,
+        rotations=jnp.where(kept[..., None], body.rotations, jnp.nan),
+        offsets=jnp.where(seen.any(0)[:, None], body.offsets, jnp.nan),
+    )
 
 
 def geman_mcclure(squares: Float[Array, "..."], scale: Float[AnyArray, "..."] | float) -> Float[Array, "..."]:
@@ -209,6 +213,6 @@ def geman_mcclure(squares: Float[Array, "..."], scale: Float[AnyArray, "..."] | 
     return 0.5 * squares / (1 + squares / scale**2)
 
 
-def root(values: Float[Array, "..."]) -> Float[Array, "..."]:
+def safe_sqrt(values: Float[Array, "..."]) -> Float[Array, "..."]:
     """The square root of what is positive and zero of the rest, with a finite gradient."""
     return jnp.where(values > 0, jnp.sqrt(jnp.where(values > 0, values, 1)), 0)

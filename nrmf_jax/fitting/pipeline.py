@@ -1,37 +1,40 @@
-"""The one pipeline: first guess, stages, windows, result.
-
-    observations -> each one's guess -> the prior's first motion -> the solver, window by window -> `Fit`
-
-Evidence that is ambiguous at first, such as clouds, goes round again from the motion that was found.
-"""
+"""`fit`: above the boundary it checks and pads its input, and trims and assembles its result."""
 
 import dataclasses
 from collections.abc import Sequence
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxlie import SO3
+from jaxtyping import Array, Float
 
-from nrmf_jax.arrays import AnyArray, constant, dual, in_float32, possibly, single
+from nrmf_jax.arrays import AnyArray, broadcast, in_float32, is_traced, single
 from nrmf_jax.body.model import BodyModel
-from nrmf_jax.body.motion import Motion, check_fps
+from nrmf_jax.body.motion import Motion, check_fps, check_motion
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting import start, windows
-from nrmf_jax.fitting.diagnosis import diagnose
-from nrmf_jax.fitting.floor import Floor, find_floor, given_height
-from nrmf_jax.fitting.observation import Guess, Misses, Observation, Round, posed
-from nrmf_jax.fitting.rates import Timeline
-from nrmf_jax.fitting.result import Fit, Status
-from nrmf_jax.fitting.solve.problem import Anchor, Problem, Shared
-from nrmf_jax.fitting.solve.solver import Solution, solve
-from nrmf_jax.fitting.sources.build import Build
-from nrmf_jax.fitting.weights import WEIGHTS, Schedule, Weights
+from nrmf_jax.fitting import weights as presets
+from nrmf_jax.fitting.averaging import Bins
+from nrmf_jax.fitting.diagnosis import measure_errors
+from nrmf_jax.fitting.floor import Floor, given_height
+from nrmf_jax.fitting.observation import Observation, replace
+from nrmf_jax.fitting.rates import Spline, Timeline, interpolate
+from nrmf_jax.fitting.result import Fit, SolverStats, Status
+from nrmf_jax.fitting.rounds import CALIBRATION_FRAMES, Clip, Options, Outcome, solve_clip
+from nrmf_jax.fitting.solve.problem import Anchor, Path
+from nrmf_jax.fitting.solve.solver import Stages
+from nrmf_jax.fitting.sources.body_shape import BodyShape
+from nrmf_jax.fitting.start import Start, anchor_motion
+from nrmf_jax.fitting.weights import Solver, Weights
+from nrmf_jax.fitting.windows import Windows, cut, pad, trim
+from nrmf_jax.geometry import normalize
 from nrmf_jax.prior.model import Prior
-from nrmf_jax.programs import program
+from nrmf_jax.programs import indexable, program, stack
+
+_UNGUIDED_STAGES = {"first_stages": 2, "second_stages": 6}  # the fields look again before each
+_FAR = 200.0  # metres from the origin, beyond which float32 is too coarse for the solver
 
 
 @in_float32
@@ -42,8 +45,11 @@ def fit(
     floor: Floor = "estimate",
     body: BodyModel | Skeleton | None = None,
     steps: int | None = None,
+    weights: Weights | Sequence[Weights] | None = None,
+    solver: Solver | None = None,
+    start: Motion | Start | Fit | None = None,
 ) -> Fit:
-    """Fit a motion to any mix of observations. Works under `jit`, `vmap` and `grad`.
+    """Fit a motion to any mix of observations. Works under `jit`, `vmap`, `grad` and `shard_map`.
 
     Args:
       prior: From `load_prior`.
@@ -53,7 +59,11 @@ def fit(
       floor: The height of a level floor, "estimate", or None for stairs and climbing.
       body: A model from `load_body`, on whose own bones to fit and whose `betas` to find; or a skeleton to keep as it
         is. By default every bone is estimated.
-      steps: Gauss-Newton steps in each of two stages. By default there are as many as it takes, within a limit.
+      steps: Exactly so many Gauss-Newton steps in each of two stages, whatever the `solver` says.
+      weights: Of the energy's terms; or a list, with those of each stage. By default the observations' own.
+      solver: Its settings. By default the observations' own.
+      start: A motion to start from in place of the prior's guess, or a `Start` that also says how near it to stay. Or
+        an earlier `Fit` of such observations, from which to go on with the second round.
 
     Raises:
       InputError: A shape or option is wrong, or nothing was seen. Values are checked only outside `jit`.
@@ -66,238 +76,146 @@ def fit(
       >>> result.reason, bool(result.observed[:, 20].any()), bool(result.residual < 0.002)
       ('converged', False, True)
     """
-    return Job.open(prior, observations, fps=fps, floor=floor, body=body, steps=steps).run()
+    given = {"body": body, "steps": steps, "weights": weights, "solver": solver, "start": start}
+    padded = pad_input(prior, observations, fps=fps, floor=floor, **given)  # type: ignore[arg-type]
+    return assemble_result(padded, solve_clip(padded.prior, padded.clip, padded.options))
 
 
-class Setup(NamedTuple):
-    """One round of a fit, ready to solve: a problem for each window, and what they were made from."""
-
-    problems: list[Problem]
-    shared: Shared
-    guess: Guess
-    anchor: Anchor
-
-
-class Found(NamedTuple):
-    """What one round found, at the working rate."""
-
-    motion: Motion
-    unknowns: tuple[Any, ...]
-    floor: Float[AnyArray, ""]
-    converged: Bool[AnyArray, ""]
-
-
-@dataclasses.dataclass(frozen=True)
-class Job:
-    """A fit that has been checked and not yet run.
+class PaddedInput(NamedTuple):
+    """The arguments of `fit`, checked and padded.
 
     Attributes:
       prior: With the skeleton of the body, if one was given.
-      given: The observations at their own rate.
-      working: The same at the working rate, and after them the `Build` of a body model.
-      held: Whether the bones are known.
+      given: The validated observations, at their own rate and in their own place.
+      origin: What was taken from their positions, if they were far away.
     """
 
     prior: Prior
+    clip: Clip
+    options: Options
     given: tuple[Observation, ...]
-    working: tuple[Observation, ...]
     timeline: Timeline
-    floor: Floor
-    schedule: Schedule
-    held: bool
-
-    @classmethod
-    def open(
-        cls,
-        prior: Prior,
-        observations: Sequence[Observation],
-        *,
-        fps: float,
-        floor: Floor,
-        body: BodyModel | Skeleton | None = None,
-        steps: int | None = None,
-        weights: Weights | None = None,
-        frames: int | None = None,
-        guided: bool = False,
-        check: bool = True,
-    ) -> "Job":
-        """Check the arguments of `fit`.
-
-        `weights` replace the table's, and `frames` is how many there must be. A task that has a first motion of
-        its own is `guided`, and observations that it has made whole itself need no `check`.
-        """
-        check_fps(fps)
-        given_height(floor)
-        build = Build.of(body, prior.skeleton) if isinstance(body, BodyModel) else None
-        skeleton = build.skeleton(prior.skeleton) if build else prior.skeleton if body is None else body
-        if not isinstance(skeleton, Skeleton) or skeleton.parents != prior.skeleton.parents:
-            raise InputError("the body is not on the prior's joints; give a model from `load_body`, or such a skeleton")
-        prior = dataclasses.replace(prior, skeleton=prior.skeleton.with_offsets(single(skeleton.offsets)))
-
-        given = tuple(_checked(observation, prior) if check else observation for observation in observations)
-        timeline = Timeline.plan(_count_frames(given, frames), fps, prior.config.fps)
-        working = [
-            each._averaged(timeline) if timeline.stride > 1 else windows.cut(each, timeline.nearest) for each in given
-        ]
-        guided = guided or (prior.initialiser is not None and any(map(_guesses, given)))
-        task = next(task for task in reversed(WEIGHTS) if task in {"usual", *(each._task for each in given)})
-        weights, near = weights or WEIGHTS[task if guided else "unguided"], all(each._near for each in given)
-        schedule = Schedule.plan(weights, guided=guided, near=near, steps=steps)
-        return cls(
-            prior, given, (*working, *filter(None, [build])), timeline, floor, schedule, isinstance(body, Skeleton)
-        )
-
-    def on(self, schedule: Schedule) -> "Job":
-        """The same with other stages."""
-        return dataclasses.replace(self, schedule=schedule)
-
-    def run(self, *, anchor: Anchor | None = None, found: Found | None = None, rounds: range | None = None) -> Fit:
-        """`find` and `report`."""
-        return self.report(*self.find(anchor=anchor, found=found, rounds=rounds), check=anchor is None)
-
-    def find(
-        self, *, anchor: Anchor | None = None, found: Found | None = None, rounds: range | None = None
-    ) -> tuple[Setup, Found]:
-        """Go through the rounds, from the observations' guesses, what was `found` before, or a task's own `anchor`."""
-        for number in rounds or range(1 if anchor else max(each._rounds for each in self.working)):
-            setup = self.set_up(number, found, anchor)
-            found = self.solve(setup, number)
-            if self._calibrates and not possibly(setup.guess.seen < 1):
-                break  # The body was measured apart, and nothing is hidden that could be guessed again.
-        assert found is not None
-        return setup, found
-
-    def set_up(self, number: int = 0, found: Found | None = None, anchor: Anchor | None = None) -> Setup:
-        """Ask the observations for their guesses, and the prior for a first motion."""
-        unknowns = found.unknowns if found else single(tuple(each.unknowns() for each in self.working))
-        begun = [self._begin(window, number, found, unknowns) for window in self._windows]
-        guess = windows.join(self._windows, [guess for _, guess in begun])
-        unguided = anchor is None and self.prior.initialiser is None
-        if anchor is None:
-            height = found.floor if found and isinstance(self.floor, str) else given_height(self.floor)
-            anchor = start.complete(self.prior, guess, height)
-        floor = find_floor(self.floor, _known_joints(guess) if unguided else anchor.joints, anchor.contacts)
-        offsets = self.prior.skeleton.offsets if self.held else _mean(anchor.offsets)
-        problems = [
-            self._problem(each, anchor, window, floor) for (each, _), window in zip(begun, self._windows, strict=True)
-        ]
-        return Setup(problems, single(Shared(offsets[1:], unknowns)), guess, anchor)
-
-    def solve(self, setup: Setup, number: int = 0) -> Found:
-        """Solve every window. The bones and other unknowns are found in one of them, and held in the rest."""
-        if self._calibrates:
-            shared = self._known_bones(self._calibrate(setup) if number == 0 else setup.shared)
-            return self.collect(setup, [self._solve(problem, shared, held=True) for problem in setup.problems], shared)
-        index = _surest(setup.guess.precision, np.stack([window.frames for window in self._windows]))
-        problems = _roll(setup.problems, index)
-        lead = self._solve(problems[0], setup.shared, held=self.held and not jax.tree.leaves(setup.shared.unknowns))
-        shared = self._known_bones(lead.shared)
-        # A model's bones were only nearly kept while its betas were sought, so that window is solved again.
-        solutions = [lead] if self._built(shared.unknowns) is None else []
-        solutions += [self._solve(problem, shared, held=True) for problem in problems[len(solutions) :]]
-        return self.collect(setup, _roll(solutions, -index), shared)
-
-    def collect(self, setup: Setup, solutions: Sequence[Solution], shared: Shared) -> Found:
-        """Join the windows' solutions."""
-        path = windows.join(self._windows, [solution.path for solution in solutions])
-        offsets, unknowns = shared
-        skeleton = self.prior.skeleton.with_offsets(_with_root(offsets))
-        motion = Motion(skeleton, path.rotations.wxyz, path.translation, self.timeline.working_fps)
-        return Found(motion, unknowns, setup.problems[0].floor, _all([each.converged for each in solutions]))
-
-    def report(self, setup: Setup, found: Found, *, check: bool = True) -> Fit:
-        """The result at the clip's own rate. With `check`, its status says whether it explains the input."""
-        motion, count = self.timeline.restore(found.motion), len(self.given)
-        plan, unknowns = windows.plan_windows(motion.frames), found.unknowns[:count]
-        pieces = [_misses(self.given, motion, unknowns, window) for window in plan]
-        distances = windows.join(plan, [[each.distances for each in piece] for piece in pieces])
-        pairs = zip(setup.problems, self._windows, strict=True)
-        faults = [self._diagnose(problem, window, setup.guess, found) for problem, window in pairs if check]
-        residuals, residual = _summarise(distances, self.given[0]._skewed if self.given else False)
-        built = self._built(found.unknowns)
-        result = Fit(
-            motion=motion,
-            status=_status(found.converged, faults),
-            residuals=residuals,
-            residual=residual,
-            observed=windows.cut(setup.guess.seen, self.timeline.nearest_working) > 0.5,
-            floor=found.floor,
-            unknowns=unknowns,
-            betas=built and built[0],
-        )
-        return jax.device_put(single(result))
-
-    @property
-    def _windows(self) -> list[windows.Window]:
-        return windows.plan_windows(self.timeline.working_frames)
-
-    @property
-    def _calibrates(self) -> bool:
-        return len(self._windows) > 1 and any(each._calibrates for each in self.working)
-
-    def _begin(
-        self, window: windows.Window, number: int, found: Found | None, unknowns: tuple
-    ) -> tuple[tuple[Observation, ...], Guess]:
-        observations, motion = single(windows.cut((self.working, found and found.motion), window.frames))
-        now = Round(window.valid, window.valid & self.timeline.present[window.frames], np.int32(number), None, unknowns)
-        return _begin(fields_only(self.prior), observations, now, _timeless(motion))
-
-    def _problem(self, observations: tuple, anchor: Anchor, window: windows.Window, floor: AnyArray) -> Problem:
-        present, fps = self.timeline.present[window.frames], self.timeline.working_fps
-        return single(
-            Problem(observations, windows.cut(anchor, window.frames), window.valid, present, fps, floor, False)
-        )
-
-    def _solve(self, problem: Problem, shared: Shared, *, held: bool = False, timeless: bool = False) -> Solution:
-        stages, steps, needed, rollout = self.schedule
-        stages = tuple(stage.timeless() if timeless else stage for stage in stages)
-        stages = tuple(stage._replace(offsets=np.inf) if self.held else stage for stage in stages)
-        problem, shared = problem._replace(held=np.bool_(held)), single(shared)
-        return solve(
-            fields_only(self.prior), problem, shared, stack(stages), steps=steps, needed=needed, rollout=rollout
-        )
-
-    def _calibrate(self, setup: Setup) -> Shared:
-        """The bones and other unknowns, from one window of frames from all over the clip."""
-        frames = np.linspace(0, self.timeline.frames - 1, windows.SIZES[-1]).round().astype(int)
-        sample = windows.Window(self.timeline.nearest_working[frames], self._windows[0].valid)
-        begun = self._begin(sample, 0, None, setup.shared.unknowns)[0]
-        problem = self._problem(begun, setup.anchor, sample, setup.problems[0].floor)
-        return self._solve(problem, setup.shared, timeless=True).shared
-
-    def _diagnose(self, problem: Problem, window: windows.Window, guess: Guess, found: Found) -> AnyArray:
-        count, (guess, motion) = len(self.given), constant(single(windows.cut((guess, found.motion), window.frames)))
-        own = windows.Window(np.arange(len(window.frames)), window.valid)
-        shares = [each.shares for each in _misses(problem.observations[:count], motion, found.unknowns[:count], own)]
-        counted = problem.valid & problem.present
-        return diagnose(fields_only(self.prior), shares, guess, counted, problem.valid, _timeless(motion))
-
-    def _known_bones(self, shared: Shared) -> Shared:
-        """With exactly the bones of the skeleton that was given, or of the model at its betas."""
-        if (built := self._built(shared.unknowns)) is not None:
-            return shared._replace(offsets=built[1][1:])
-        return shared._replace(offsets=self.prior.skeleton.offsets[1:]) if self.held else shared
-
-    def _built(self, unknowns: tuple) -> tuple[AnyArray, AnyArray] | None:
-        """The betas and the offsets of the body model that the bones are tied to, if there is one."""
-        found = (each._build(own) for each, own in zip(self.working, unknowns, strict=True))
-        return next((built for built in found if built is not None), None)
+    origin: Float[np.ndarray, " 3"] | None
 
 
-@dual
-def stack(xp: ModuleType, stages: Sequence[Weights]) -> Weights:
-    """The weights of several stages, as the solver takes them."""
-    return Weights(*(xp.asarray(column, np.float32) for column in zip(*stages, strict=True)))
+def pad_input(
+    prior: Prior,
+    observations: Sequence[Observation],
+    *,
+    fps: float,
+    floor: Floor,
+    body: BodyModel | Skeleton | None = None,
+    steps: int | None = None,
+    weights: Weights | Sequence[Weights] | None = None,
+    solver: Solver | None = None,
+    start: Motion | Start | Fit | None = None,
+) -> PaddedInput:
+    """The first third of `fit`."""
+    check_fps(fps)
+    shape = [BodyShape.of(body, prior.skeleton)] if isinstance(body, BodyModel) else []
+    skeleton = shape[0].skeleton(prior.skeleton) if shape else prior.skeleton if body is None else body
+    if not isinstance(skeleton, Skeleton) or skeleton.parents != prior.skeleton.parents:
+        raise InputError("`body` is not on the prior's joints; give a model from `load_body`, or such a skeleton")
+    prior = dataclasses.replace(prior, skeleton=prior.skeleton.with_offsets(single(skeleton.offsets)))
+    start = Start(motion=start) if isinstance(start, Motion) else start
+    if start is not None:
+        check_motion(getattr(start, "motion", start), prior.skeleton, finite=True)
+
+    given = tuple(_validated(observation, prior) for observation in observations)
+    timeline = Timeline.plan(_count_frames(given, start and start.motion.frames), fps, prior.config.fps)
+    guided = isinstance(start, Start) or (prior.initialiser is not None and any(map(_guesses, given)))
+    solver, stages = _plan_stages(given, weights, solver, steps, guided, fixed_bones=isinstance(body, Skeleton))
+    size = solver.pad_to if timeline.stride == 1 else 0
+    working = pad(timeline.working_frames, size)
+
+    origin = _far_origin(given) if start is None else None
+    own_rate = _padded(given, timeline, size, origin)
+    if timeline.stride > 1:
+        resampled = _downsample(own_rate, timeline.bins)
+    else:
+        resampled = own_rate if timeline.stride == 1 else cut(own_rate, timeline.to_working.nearest)
+    unknowns = [each.unknowns() for each in (*given, *shape)]
+    height = given_height(floor) - (0 if origin is None else origin[1])
+    if isinstance(start, Fit):
+        unknowns[: len(given)] = start.unknowns
+    anchor, earlier = (None, None) if start is None else _read_start(start, timeline, size)
+    present = timeline.present[working.frames] & working.valid
+    clip = Clip(
+        (*resampled, *shape),
+        Windows.plan(timeline.working_frames, size),
+        working.valid,
+        present,
+        timeline.working_fps,
+        height,
+        stages,
+        tuple(unknowns),
+        anchor,
+        earlier,
+    )
+    long = timeline.working_frames > CALIBRATION_FRAMES
+    options = Options(solver, isinstance(floor, str), isinstance(body, Skeleton), long, diagnoses=anchor is None)
+    return PaddedInput(prior, single(clip), options, given, timeline, origin)
 
 
-def _checked(observation: Any, prior: Prior) -> Observation:
+def assemble_result(padded: PaddedInput, outcome: Outcome) -> Fit:
+    """The last third of `fit`: the result at the input's own rate and place."""
+    prior, clip, options, given, timeline, origin = padded
+    path, shared = outcome.unknowns
+    size = options.solver.pad_to if timeline.stride == 1 else 0
+    observations = clip.observations[: len(given)]
+    if timeline.stride != 1:
+        rotations, translation = interpolate(timeline.to_clip, path.rotations.wxyz, path.translation)
+        path = Path(SO3(rotations), translation)
+        observations = _padded(given, timeline, size, origin)
+
+    def measure(valid: AnyArray, observations: tuple, path: Path) -> list:
+        return measure_errors(prior.skeleton, observations, (path, shared), np.float32(timeline.fps), valid, valid)[0]
+
+    distances = Windows.plan(timeline.frames, size).map(measure, observations, path)
+    median = bool(given) and given[0].heavy_tailed
+    residuals, residual, offsets = _summarise(
+        distances, pad(timeline.frames, size).valid, shared.offsets, median=median
+    )
+    rotations, translation, residuals = trim((path.rotations.wxyz, path.translation, residuals), timeline.frames)
+
+    solutions, faults = indexable((outcome.solutions, outcome.faults))
+    stats = SolverStats(solutions.steps.max(), solutions.cost.sum(), solutions.converged.all())
+    fault = faults.max() * ((faults > 0).mean() >= 0.5)  # the gravest, if at least half of the windows have one
+    result = Fit(
+        motion=Motion(prior.skeleton.with_offsets(offsets), rotations, translation, timeline.fps),
+        status=fault + np.int32(Status.OUT_OF_STEPS) * ((fault == 0) & ~stats.converged),
+        stats=stats,
+        residuals=residuals,
+        residual=residual,
+        observed=cut(outcome.observed, timeline.nearest_working) > 0.5,
+        floor=outcome.floor,
+        unknowns=shared.unknowns[: len(given)],
+        betas=shared.unknowns[-1] if len(clip.observations) > len(given) else None,
+    )
+    result = jax.device_put(single(result))
+    if origin is not None:
+        motion = dataclasses.replace(result.motion, translation=translation + origin)
+        result = dataclasses.replace(result, motion=motion, floor=indexable(result.floor) + origin[1])
+    for index, observation in enumerate(given):
+        result = observation.add_to_result(result, index)
+    return result
+
+
+def plan_solver(observations: Sequence[Observation], *, guided: bool) -> Solver:
+    """The default for these observations. Without a good start, a fit needs more stages."""
+    solver = presets.most_thorough([each.default_solver for each in observations])
+    return solver if guided else dataclasses.replace(solver, **_UNGUIDED_STAGES)
+
+
+def _validated(observation: Any, prior: Prior) -> Observation:
+    name = type(observation).__name__
     if not isinstance(observation, Observation):
-        raise InputError(f"a {type(observation).__name__} is no observation; wrap it in one, such as `Joints`")
+        raise InputError(f"a {name} is no observation; wrap it in one, such as `Joints`")
     if jax.tree_util.all_leaves([observation]):
-        raise InputError(
-            f"{type(observation).__name__} is no pytree; decorate it with `jax.tree_util.register_dataclass`"
-        )
-    return observation._checked(prior)
+        raise InputError(f"{name} is no pytree; decorate it with `jax.tree_util.register_dataclass`")
+    if observation.frame_reach not in (0, 1):
+        raise InputError(f"{name}.frame_reach is {observation.frame_reach}; a residual may reach one frame at most")
+    return observation.validated(prior)
 
 
 def _count_frames(observations: Sequence[Observation], frames: int | None) -> int:
@@ -314,78 +232,110 @@ def _count_frames(observations: Sequence[Observation], frames: int | None) -> in
 
 def _guesses(observation: Observation) -> bool:
     kind = type(observation)
-    return kind.first_guess is not Observation.first_guess or kind._begin is not Observation._begin
+    return kind.first_guess is not Observation.first_guess or kind.begin_round is not Observation.begin_round
 
 
-def fields_only(prior: Prior) -> Prior:
-    """What the solver reads. Priors that differ in nothing else share its compiled program."""
-    config = dataclasses.replace(prior.config, initialiser_width=0, dynamics_width=0)
-    return dataclasses.replace(prior, config=config, initialiser=None, dynamics=None)
+def _plan_stages(
+    observations: Sequence[Observation],
+    weights: Weights | Sequence[Weights] | None,
+    solver: Solver | None,
+    steps: int | None,
+    guided: bool,
+    *,
+    fixed_bones: bool,
+) -> tuple[Solver, Stages]:
+    """Without a good start, the motion field would hold the first stages back."""
+    solver = solver or plan_solver(observations, guided=guided)
+    if steps is not None:
+        if steps < 0:
+            raise InputError(f"`steps` is {steps}; give 0 or more")
+        two = {"first_stages": 1, "second_stages": 1, "extra_stages": 0}
+        solver = dataclasses.replace(solver, max_steps=steps, cost_tolerance=0.0, **two)
+    if weights is None:
+        weights = (
+            presets.strongest_prior([each.default_weights for each in observations]) if guided else presets.UNGUIDED
+        )
+
+    if isinstance(weights, Weights):
+        first = presets.first_stage(weights if guided or steps is not None else weights.without(*presets.MOTION))
+        needed = [first] * solver.first_stages + [weights] * solver.second_stages
+        stages = needed + [weights] * solver.extra_stages
+    elif isinstance(weights, Sequence) and weights and all(isinstance(each, Weights) for each in weights):
+        stages = needed = list(weights)
+    else:
+        raise InputError(f"`weights` is a {type(weights).__name__}; give `Weights`, or a list with some for each stage")
+    if fixed_bones:
+        stages = [stage.replace(offsets=np.inf) for stage in stages]
+    columns = jax.tree.map(lambda weight: weight * 1.0, stack(stages))
+    return solver, Stages(columns, np.arange(len(stages)) < len(needed))
 
 
-def _timeless(tree: Any) -> Any:
-    """With every motion's rate set to 1, since another rate would compile again."""
-    return jax.tree.map(
-        lambda node: dataclasses.replace(node, fps=1.0) if isinstance(node, Motion) else node,
-        tree,
-        is_leaf=lambda node: isinstance(node, Motion),
-    )
+def _far_origin(observations: Sequence[Observation]) -> Float[np.ndarray, " 3"] | None:
+    """A point near the observations, if they are far from the origin and all of them can be moved."""
+    if not observations or not all(each.world_points for each in observations):
+        return None
+    points = getattr(observations[0], observations[0].world_points[0])
+    if is_traced(observations):
+        return None
+    points = np.reshape(points, (-1, 3))
+    points = points[np.isfinite(points).all(1) & points.any(1)]
+    middle = np.median(points[:: 1 + len(points) // 1000], 0) if len(points) else np.zeros(3)
+    return np.round(middle).astype(np.float64) if np.abs(middle).max() > _FAR else None
+
+
+def _padded(observations: tuple, timeline: Timeline, size: int, origin: np.ndarray | None) -> tuple:
+    if origin is not None:
+        observations = tuple(
+            replace(each, **{name: np.asarray(getattr(each, name)) - origin for name in each.world_points})
+            for each in observations
+        )
+    return single(cut(observations, pad(timeline.frames, size).frames))
+
+
+def _read_start(start: Start | Fit, timeline: Timeline, size: int) -> tuple[Anchor | None, tuple[Path, AnyArray]]:
+    """The anchor of a `Start`, and the motion and the bones, all at the working frames."""
+    motion, frames = start.motion, pad(timeline.frames, size).frames
+    spline = None if timeline.stride == 1 else timeline.to_working
+    arrays = cut((motion.rotations, motion.translation), frames)
+    extras = None
+    if isinstance(start, Start):
+        shape = motion.rotations.shape[:2]
+        spreads = (
+            broadcast(each, shape, "a spread of `start`") for each in (start.joint_spread, start.rotation_spread)
+        )
+        extras = cut((*spreads, start.joints, start.contacts), frames)
+    return _to_working(*single((motion.skeleton, spline, *arrays, extras)))
 
 
 @program
-@jax.default_matmul_precision("highest")
-def _begin(prior: Prior, observations: tuple, now: Round, motion: Motion | None) -> tuple[tuple, Guess]:
-    now = now._replace(fitted=None if motion is None else posed(motion))
-    begun = [
-        each._begin(prior, now._replace(unknowns=own)) for each, own in zip(observations, now.unknowns, strict=True)
-    ]
-    guess = start.merge([guess for _, guess in begun] or [Guess.none(prior, now)])
-    counts = now.present[:, None]
-    return tuple(each for each, _ in begun), guess._replace(
-        precision=guess.precision * counts, seen=guess.seen * counts
-    )
-
-
-def _misses(observations: tuple, motion: Motion, unknowns: tuple, window: windows.Window) -> list[Misses]:
-    inside = _timeless(windows.cut((observations, motion), window.frames))
-    return _measure(*constant(single((*inside, unknowns))))
+def _to_working(
+    skeleton: Skeleton, spline: Spline | None, rotations: Array, translation: Array, extras: tuple | None
+) -> tuple[Anchor | None, tuple[Path, Array]]:
+    rotations = normalize(rotations)
+    if spline is not None:
+        rotations, translation = spline.rotations(rotations), spline.values(translation)
+    earlier = Path(SO3(rotations), translation), skeleton.offsets[1:]
+    if extras is None:
+        return None, earlier
+    joint_spread, rotation_spread, joints, contacts = extras
+    if spline is not None:
+        joints = None if joints is None else spline.values(joints)
+        joint_spread, rotation_spread, contacts = cut((joint_spread, rotation_spread, contacts), spline.nearest)
+    anchor = anchor_motion(skeleton, rotations, translation, joint_spread=joint_spread, rotation_spread=rotation_spread)
+    stated = {"joints": joints, "contacts": contacts}
+    return anchor._replace(**{name: value for name, value in stated.items() if value is not None}), earlier
 
 
 @program
-@jax.default_matmul_precision("highest")
-def _measure(observations: tuple, motion: Motion, unknowns: tuple) -> list[Misses]:
-    return [each._misses(posed(motion), own) for each, own in zip(observations, unknowns, strict=True)]
+def _downsample(observations: tuple[Observation, ...], bins: Bins) -> tuple[Observation, ...]:
+    return tuple(observation.downsampled(bins) for observation in observations)
 
 
-@dual
-def _summarise(xp: ModuleType, distances: list[AnyArray], skewed: bool) -> tuple[tuple[AnyArray, ...], AnyArray]:
-    whole = (xp.nanmedian if skewed else xp.nanmean)(distances[0]) if distances else np.nan
-    return tuple(xp.nanmean(each, 1) for each in distances), whole
-
-
-@dual
-def _status(xp: ModuleType, converged: AnyArray, faults: list[AnyArray]) -> AnyArray:
-    """The gravest fault, if at least half of the windows have one."""
-    codes = xp.stack([*faults]) if faults else xp.zeros(1, np.int32)
-    ended = xp.where(converged, Status.CONVERGED.value, Status.OUT_OF_STEPS.value)
-    return xp.where(xp.mean(codes > 0) >= 0.5, codes.max(), ended).astype(np.int32)
-
-
-@dual
-def _surest(xp: ModuleType, precision: AnyArray, spans: AnyArray) -> AnyArray:
-    """The window in which the most is known."""
-    return xp.argmax((precision > 0)[spans].sum((1, 2))) if len(spans) > 1 else 0
-
-
-def _roll(items: list[Any], first: AnyArray) -> list[Any]:
-    """A list of like pytrees, rotated to begin at an index that may be traced."""
-    if not isinstance(first, jax.core.Tracer):
-        return items[int(first) :] + items[: int(first)]
-    rolled = jax.tree.map(lambda *leaves: jnp.roll(jnp.stack(leaves), -first, 0), *items)
-    return [jax.tree.map(lambda leaf, row=row: leaf[row], rolled) for row in range(len(items))]
-
-
-_known_joints = dual(lambda xp, guess: xp.where(guess.precision[..., None] > 0, guess.joints, np.nan))
-_mean = dual(lambda xp, values: values.mean(0))
-_with_root = dual(lambda xp, offsets: xp.pad(offsets, ((1, 0), (0, 0))))
-_all = dual(lambda xp, flags: xp.stack(flags).all())
+@program
+def _summarise(
+    distances: list[Array], valid: Array, offsets: Array, *, median: bool
+) -> tuple[tuple[Array, ...], Array, Array]:
+    """The mean distance in each frame, that of the first observation over the clip, and the offsets with the root's."""
+    distances = [jnp.where(valid[:, None], each, jnp.nan) for each in distances]
+    whole = (jnp.nanmedian if median else jnp.nanmean)(distances[0]) if distances else jnp.float32(jnp.nan)
+    return tuple(jnp.nanmean(each, 1) for each in distances), whole, jnp.pad(offsets, ((1, 0), (0, 0)))

@@ -1,17 +1,50 @@
 """Between a clip's own frame rate and the rate at which it is fitted."""
 
 import dataclasses
-from types import ModuleType
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from nrmf_jax.arrays import AnyArray, constant, dual
-from nrmf_jax.body import quaternions as quat
+from nrmf_jax import geometry
+from nrmf_jax.arrays import AnyArray, single
 from nrmf_jax.body.motion import Motion
+from nrmf_jax.fitting.averaging import Bins
+from nrmf_jax.fitting.windows import cut, pad, trim
+from nrmf_jax.programs import program
 
 _NEAR = 2**0.5  # priors are trained on speeds that vary this much
-_OUTLYING = 3.0  # times the median distance from the median
+_CATMULL_ROM = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2  # (power, tap)
+
+
+class Spline(NamedTuple):
+    """A Catmull-Rom spline through one padded clip, sampled at the frames of another that spans the same time."""
+
+    taps: Int[AnyArray, "new 4"]
+    weights: Float[AnyArray, "new 4"]
+    nearest: Int[AnyArray, " new"]
+
+    @classmethod
+    def between(cls, frames: int, new: int) -> "Spline":
+        """From so many frames to `new`. Beyond its ends, the curve is taken to go on straight."""
+        times = np.linspace(0, frames - 1, new)[pad(new).frames]
+        first = np.clip(times.astype(int), 0, max(frames - 2, 0))
+        weights = (times - first)[:, None] ** np.arange(4) @ _CATMULL_ROM
+        weights += np.outer((first == 0) * weights[:, 0], [-1, 2, -1, 0])
+        weights += np.outer((first >= frames - 2) * weights[:, 3], [0, -1, 2, -1])
+        taps = np.clip(first[:, None] + np.arange(-1, 3), 0, frames - 1)
+        return cls(taps.astype(np.int32), weights.astype(np.float32), times.round().astype(np.int32))
+
+    def values(self, values: Float[Array, "frames ..."]) -> Float[Array, "new ..."]:
+        """Finite vectors at the new frames."""
+        weights = jnp.expand_dims(self.weights, range(2, values.ndim + 1))
+        return sum(weights[:, tap] * values[self.taps[:, tap]] for tap in range(4))
+
+    def rotations(self, wxyz: Float[Array, "frames joints 4"]) -> Float[Array, "new joints 4"]:
+        """Finite rotations of either sign at the new frames."""
+        return geometry.normalize(self.values(geometry.make_continuous(wxyz)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,85 +95,38 @@ class Timeline:
         """False for the frames that are inserted into a slow clip."""
         return np.isclose(self.times, self.nearest, rtol=0, atol=1e-6) | (self.stride > 1)
 
-    def average(
-        self, points: Float[AnyArray, "frames points n"], confidence: Float[AnyArray, "frames points"], *, wild: float
-    ) -> tuple[Float[AnyArray, "working points n"], Float[AnyArray, "working points"]]:
-        """The points of a fast clip at the working frames, and the sums of their confidences.
+    @property
+    def to_working(self) -> Spline:
+        """From the clip's frames to the working frames."""
+        return Spline.between(self.frames, self.working_frames)
 
-        Args:
-          points: Finite. Those without confidence are ignored.
-          confidence: Inverse variances, in any unit.
-          wild: How much farther than the others a point must be from their median to be left out of an average.
-        """
-        frames = np.floor(self.times + 0.5 - self.stride / 2).astype(int)[:, None] + np.arange(int(self.stride) + 2)
-        lags = (frames - self.times[:, None]).astype(np.float32)
+    @property
+    def to_clip(self) -> Spline:
+        """From the working frames to the clip's."""
+        return Spline.between(self.working_frames, self.frames)
+
+    @property
+    def bins(self) -> Bins:
+        """The frames of a fast clip that each padded working frame stands for."""
+        index, valid = pad(self.working_frames)
+        times = self.times[index]
+        frames = np.floor(times + 0.5 - self.stride / 2).astype(int)[:, None] + np.arange(round(self.stride) + 2)
+        lags = frames - times[:, None]
         shares = np.clip(self.stride / 2 + 0.5 - np.abs(lags), 0, 1) * (frames >= 0) * (frames < self.frames)
-        return _average(points, confidence, np.clip(frames, 0, self.frames - 1), shares, lags, wild)
-
-    def to_working(self, motion: Motion) -> Motion:
-        """A finite motion at the working frames."""
-        return _resample(motion, self.working_frames, self.working_fps)
-
-    def restore(self, motion: Motion) -> Motion:
-        """A working motion at the clip's own frames."""
-        return _resample(motion, self.frames, self.fps)
+        frames = np.clip(frames, 0, self.frames - 1).astype(np.int32)
+        return single(Bins(self.to_working.nearest, self.stride, frames, shares * valid[:, None], lags))
 
 
-@dual
-def interpolate(xp: ModuleType, values: Float[AnyArray, "frames ..."], frames: int) -> Float[AnyArray, "new ..."]:
-    """Another number of frames over the same time, on a Catmull-Rom spline."""
-    if len(values) == frames:
-        return values
-    times = np.linspace(0, len(values) - 1, frames)
-    first = np.minimum(times.astype(int), len(values) - 2)
-    padded = xp.concatenate([2 * values[:1] - values[1:2], values, 2 * values[-1:] - values[-2:-1]])
-    a, b, c, d = (padded[first + tap] for tap in range(4))
-    t = np.expand_dims(times - first, tuple(range(1, values.ndim))).astype(values.dtype)
-    return b + 0.5 * t * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
-
-
-@dual
-def _resample(xp: ModuleType, motion: Motion, frames: int, fps: float) -> Motion:
+def resample(motion: Motion, frames: int, fps: float) -> Motion:
+    """A finite motion at another number of frames over the same time, which then has the rate `fps`."""
     if motion.frames == frames:
         return dataclasses.replace(motion, fps=fps)
-    rotations = quat.unit(interpolate(quat.continuous(xp.asarray(motion.rotations)), frames))
-    return Motion(motion.skeleton, rotations, interpolate(motion.translation, frames), fps)
+    padded = single(cut((motion.rotations, motion.translation), pad(motion.frames).frames))
+    rotations, translation = trim(interpolate(Spline.between(motion.frames, frames), *padded), frames)
+    return Motion(motion.skeleton, rotations, translation, fps)
 
 
-@dual
-def _average(
-    xp: ModuleType,
-    points: AnyArray,
-    confidence: AnyArray,
-    frames: AnyArray,
-    shares: AnyArray,
-    lags: AnyArray,
-    wild: float,
-) -> tuple[AnyArray, AnyArray]:
-    points, weights = points[frames], confidence[frames] * shares[..., None]
-    seen = constant(xp.where(weights[..., None] > 0, points, np.nan))
-    away = xp.linalg.norm(seen - _median(xp, seen), axis=-1)
-    weights = xp.where(away <= _OUTLYING * _median(xp, away) + wild, weights, 0)[..., None]
-
-    def mean(x: AnyArray) -> AnyArray:
-        return xp.sum(weights * x, 1, keepdims=True) / (weights.sum(1, keepdims=True) + 1e-12)
-
-    # A line through the samples, so that gaps and the clip's ends do not shift the average in time.
-    lags = lags[..., None, None]
-    scatter = mean((lags - mean(lags)) ** 2)
-    slope = mean((lags - mean(lags)) * (points - mean(points))) / (scatter + 0.02)
-    average, total = (mean(points) - slope * mean(lags))[:, 0], weights.sum(1)
-    # Averaging over one working frame adds a 24th of the second difference, which would round off fast motion.
-    if len(average) > 2:
-        whole = (total[:-2] > 0) & (total[1:-1] > 0) & (total[2:] > 0)
-        bends = xp.clip(xp.diff(average, 2, axis=0), -2 * wild, 2 * wild) * whole
-        average = average - xp.pad(bends, ((1, 1), (0, 0), (0, 0))) / 24
-    return average, total[..., 0]
-
-
-def _median(xp: ModuleType, values: AnyArray) -> AnyArray:
-    """Along the second axis, ignoring NaN. NumPy's own is slow on short axes."""
-    ordered, count = xp.sort(values, 1), xp.isfinite(values).sum(1, keepdims=True)
-    return (
-        xp.take_along_axis(ordered, xp.maximum(count - 1, 0) // 2, 1) + xp.take_along_axis(ordered, count // 2, 1)
-    ) / 2
+@program
+def interpolate(spline: Spline, rotations: Array, translation: Array) -> tuple[jax.Array, jax.Array]:
+    """A padded motion's two arrays at the spline's frames."""
+    return spline.rotations(rotations), spline.values(translation)

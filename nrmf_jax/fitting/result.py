@@ -1,8 +1,8 @@
-"""The one result of every fit, which says whether to trust it."""
+"""The result of a fit, which says whether to trust it."""
 
 import dataclasses
 import enum
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -38,38 +38,46 @@ _REASONS = {
 _STATIC = {"static": True}
 
 
+class SolverStats(NamedTuple):
+    """What the solver did in a fit's last round.
+
+    Attributes:
+      steps: The steps that it accepted, in the window that needed the most.
+      cost: The energy at the solution, summed over the windows.
+      converged: Whether more steps would have changed little.
+    """
+
+    steps: Int[AnyArray, ""]
+    cost: Float[AnyArray, ""]
+    converged: Bool[AnyArray, ""]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Fit:
-    """The result of a fit. A pytree. The attributes from `betas` on are None where they do not apply.
+    """The result of a fit. A pytree, in which only `motion`, `unknowns`, `betas` and `markers` have gradients.
 
-    Only `motion`, `unknowns`, `betas`, `markers` and `cameras` have gradients.
+    The attributes of `KeypointFit` and `CleaningFit` can be read on any fit, and are None where they do not apply.
 
     Attributes:
       motion: The best motion found, at the input's rate and finite whatever the status. Its rotations belong to
         `motion.skeleton`: the bones of `body=`, or else ones estimated from the input.
       status: A `Status`, as an integer. `reason` puts it in words.
+      stats: The solver's `steps`, final `cost`, and whether it `converged`.
       residuals: For each observation, the mean distance of its points from the fit in each frame: metres, pixels for
         images, radians for rotations, and its own noise levels for your own. NaN where it saw nothing.
       residual: The same for the first observation over the whole clip: the mean, or for images and clouds the median.
       observed: The joints that the evidence holds. The others are the prior's guess.
       floor: The height of the floor, or NaN if there is none.
       unknowns: What each observation estimated besides the motion.
-      betas: The shape of `body=`, or of the body that was fitted to clouds.
-      markers: Where the fitted body puts each marker, gaps included. NaN for labels that were not used.
-      cameras: In the motion's world.
-      keypoints: The pixels and scores of the person, with left and right put right over time.
-      up: The calibration's up axis.
-      layout: The one in which keypoints were read.
-      noise: After cleaning, the jitter found in a typical joint, as a standard deviation per axis in radians.
-      missing: The rotations that cleaning filled in. In this and the next two, the root's position counts as joint 0's.
-      pops: Those that it replaced for jumping away and back.
-      impossible: Those that it replaced for being beyond what the joint can do.
-      skate: The mean speed of planted feet before and after cleaning, in m/s. NaN if there are none.
+      betas: The shape of `body=`, or of the body that was fitted to clouds; or None.
+      markers: Where the fitted body puts each marker, gaps included, and NaN for labels that were not used; or None.
+      layout: The one in which keypoints were read, or None.
     """
 
     motion: Motion
     status: Int[AnyArray, ""]
+    stats: SolverStats
     residuals: tuple[Float[AnyArray, " frames"], ...]
     residual: Float[AnyArray, ""]
     observed: Bool[AnyArray, "frames joints"]
@@ -77,15 +85,9 @@ class Fit:
     unknowns: tuple[Any, ...]
     betas: Float[AnyArray, " betas"] | None = None
     markers: Float[AnyArray, "frames markers 3"] | None = None
-    cameras: tuple[Camera, ...] | None = None
-    keypoints: Float[AnyArray, "views frames 25 3"] | None = None
-    up: str | None = dataclasses.field(default=None, metadata=_STATIC)
     layout: str | None = dataclasses.field(default=None, metadata=_STATIC)
-    noise: Float[AnyArray, ""] | None = None
-    missing: Bool[AnyArray, "frames joints"] | None = None
-    pops: Bool[AnyArray, "frames joints"] | None = None
-    impossible: Bool[AnyArray, "frames joints"] | None = None
-    skate: tuple[Float[AnyArray, ""], Float[AnyArray, ""]] | None = None
+
+    cameras = keypoints = up = noise = missing = pops = impossible = skate = cast(Any, None)
 
     @property
     def converged(self) -> Bool[AnyArray, ""]:
@@ -104,3 +106,46 @@ class Fit:
         joints, matrices = world_frames(self.motion)
         points = np.concatenate([joints, layout.locate(joints, matrices)], 1)
         return np.stack([camera.project(points) for camera in self.cameras])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class KeypointFit(Fit):
+    """A `Fit` to keypoints in images.
+
+    Attributes:
+      cameras: In the motion's world. They have gradients too.
+      keypoints: The pixels and scores of the person, with left and right put right over time.
+      up: The calibration's up axis.
+    """
+
+    cameras: tuple[Camera, ...] = dataclasses.field()
+    keypoints: Float[AnyArray, "views frames 25 3"] = dataclasses.field()
+    up: str = dataclasses.field(metadata=_STATIC)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CleaningFit(Fit):
+    """The `Fit` of `clean_motion`. In its masks, the root's position counts as joint 0's.
+
+    Attributes:
+      noise: The jitter found in a typical joint, as a standard deviation per axis in radians.
+      missing: The rotations that were filled in.
+      pops: Those that were replaced for jumping away and back.
+      impossible: Those that were replaced for being beyond what the joint can do.
+      skate: The mean speed of planted feet before and after, in m/s. NaN if there are none.
+    """
+
+    noise: Float[AnyArray, ""] = dataclasses.field()
+    missing: Bool[AnyArray, "frames joints"] = dataclasses.field()
+    pops: Bool[AnyArray, "frames joints"] = dataclasses.field()
+    impossible: Bool[AnyArray, "frames joints"] = dataclasses.field()
+    skate: tuple[Float[AnyArray, ""], Float[AnyArray, ""]] = dataclasses.field()
+
+
+def trusting_up_axis(result: Fit) -> Fit:
+    """The result for a user who has stated which way is up: a body that lies down is then no fault."""
+    if result.status != Status.WRONG_AXIS:
+        return result
+    return dataclasses.replace(result, status=Status.CONVERGED if result.stats.converged else Status.OUT_OF_STEPS)

@@ -1,18 +1,19 @@
 """The rough body that the lifter makes of what cameras saw."""
 
-from collections.abc import Sequence
-from types import ModuleType
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from nrmf_jax.arrays import AnyArray, constant, dual
-from nrmf_jax.body import quaternions as quat
+from nrmf_jax import geometry
+from nrmf_jax.arrays import AnyArray
 from nrmf_jax.fitting.views import Views
-from nrmf_jax.prior.lifter import Lifter, Seen, lift
+from nrmf_jax.prior.lifter import Lifted, Lifter, Seen, lift
+from nrmf_jax.programs import program, scan
 
-UP = np.array([0.0, 1, 0])
+UP = np.array([0, 1, 0], np.float32)
 _LEAST_CONFIDENCE = 0.06  # of a keypoint that the lifter is shown
 
 
@@ -32,45 +33,49 @@ class Shape(NamedTuple):
         """So many times as large."""
         return Shape(size * self.points, self.precision / size**2, self.sight)
 
-    def turned(self, turn: Float[AnyArray, "4"]) -> "Shape":
+    def turned(self, turn: Float[Array, "4"]) -> "Shape":
         """Once the world has turned."""
-        return Shape(quat.rotate(turn, self.points), self.precision, quat.rotate(turn, self.sight))
+        return Shape(geometry.rotate(turn, self.points), self.precision, geometry.rotate(turn, self.sight))
 
 
-@dual
-def merge_shapes(xp: ModuleType, shapes: Sequence[Shape]) -> Shape:
-    """The average of several. Their errors are alike, so the precision is that of the best."""
-    points, precision, sight = map(xp.stack, zip(*shapes, strict=True))
+def merge_shapes(shapes: Shape) -> Shape:
+    """The average over a leading axis. Their errors are alike, so the precision is that of the best."""
+    points, precision, sight = shapes
     shares = precision[..., None] / (precision.sum(0)[None, ..., None] + 1e-9)
-    return Shape(xp.sum(shares * points, 0), precision.max(0), xp.sum(shares * sight, 0))
+    return Shape(jnp.sum(shares * points, 0), precision.max(0), jnp.sum(shares * sight, 0))
 
 
-@dual
 def lift_views(
-    xp: ModuleType,
-    lifter: Lifter,
-    views: Views,
-    *,
-    fps: float,
-    solid: Float[AnyArray, "views frames 25 3"] | None = None,
-) -> tuple[Shape, Float[AnyArray, "3"]]:
-    """The body in all views, in a world with Y roughly up, and a vector along its vertical.
+    lifter: Lifter, views: Views, *, fps: float, landmarks: Float[AnyArray, "frames views 25 3"] | None = None
+) -> tuple[Shape, Float[Array, "3"]]:
+    """The body in all views of a padded clip, in a world with Y roughly up, and a vector along its vertical.
 
-    `solid` is given if the detector was BlazePose: its landmarks in space, or zeros where only its pixels are known.
+    `landmarks` are given if the detector was BlazePose: those in space, or zeros where only its pixels are known.
     """
-    shapes, vertical, rays, present = [], np.zeros(3), views.rays, views.present
-    for view in range(present.shape[1]):
-        confidence = views.confidence[:, view] * present[:, view, None]
-        seen = Seen(rays[:, view] * (confidence[..., None] > _LEAST_CONFIDENCE), 0 * rays[:, view], 0 * confidence)
-        if solid is not None:
-            # BlazePose sees a crop, so its axes are those of a camera that has turned to the person.
-            forward = quat.unit(xp.sum(seen.rays, 1))
-            right = quat.unit(xp.cross(views.extrinsics[:, view, 1, :3], forward))
-            in_world = solid[view] @ xp.stack([right, xp.cross(forward, right), forward], 1)
-            seen = Seen(seen.rays, in_world, xp.sqrt(constant(confidence)))
-        points, spread, sight, up = lift(lifter, seen, UP, fps=fps)
-        across, along = spread[..., 0], xp.maximum(spread[..., 1], 1.001 * spread[..., 0])
-        discount = xp.sqrt(1 - across / along)[..., None] * sight[:, None]
-        shapes.append(Shape(points, present[:, view, None] / across**2, discount))
-        vertical = vertical + shapes[-1].precision.mean(1) @ up
-    return merge_shapes(shapes), vertical
+    lifted = scan(lambda _, seen: (None, lift(lifter, seen, UP, fps=fps)), None, _lifter_inputs(views, landmarks))[1]
+    return _merge_views(views, lifted)
+
+
+@program
+def _lifter_inputs(views: Views, landmarks: Array | None) -> Seen:
+    confidence = views.confidence * views.present[..., None]
+    rays = views.rays * (confidence[..., None] > _LEAST_CONFIDENCE)
+    seen = Seen(rays, jnp.zeros_like(rays), jnp.zeros_like(confidence))
+    if landmarks is not None:
+        # BlazePose sees a crop, so its axes are those of a camera that has turned to the person.
+        forward = geometry.normalize(rays.sum(2))
+        right = geometry.normalize(jnp.cross(views.extrinsics[..., 1, :3], forward))
+        in_world = landmarks @ jnp.stack([right, jnp.cross(forward, right), forward], 2)
+        seen = Seen(rays, in_world, jnp.sqrt(jax.lax.stop_gradient(confidence)))
+    return jax.tree.map(lambda values: values.swapaxes(0, 1), seen)
+
+
+@program
+def _merge_views(views: Views, lifted: Lifted) -> tuple[Shape, Float[Array, "3"]]:
+    across = lifted.spread[..., 0]
+    along = jnp.maximum(lifted.spread[..., 1], 1.001 * across)
+    discount = jnp.sqrt(1 - across / along)[..., None] * lifted.sight[:, :, None]
+    precision = views.present.T[..., None] / across**2
+    return merge_shapes(Shape(lifted.points, precision, discount)), jnp.einsum(
+        "vt,vtx->x", precision.mean(2), lifted.up
+    )

@@ -1,84 +1,161 @@
-"""From the observations' guesses to a whole first motion."""
+"""The motion from which a fit starts: a caller's own, or the prior's completion of the observations' guesses."""
 
+import dataclasses
 from collections.abc import Sequence
-from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxlie import SO3
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from nrmf_jax import geometry
-from nrmf_jax.arrays import AnyArray, constant, dual, single
+from nrmf_jax.arrays import AnyArray
 from nrmf_jax.body import contacts, human
-from nrmf_jax.body.kinematics import forward_kinematics
+from nrmf_jax.body.kinematics import forward_kinematics, world_rotations
 from nrmf_jax.body.motion import Motion
-from nrmf_jax.body.posing import world_frames
-from nrmf_jax.body.skeleton import ancestry
-from nrmf_jax.fitting import windows
+from nrmf_jax.body.skeleton import Skeleton, ancestry
+from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.observation import FREE, Guess
 from nrmf_jax.fitting.solve.problem import Anchor
+from nrmf_jax.fitting.windows import Windows
 from nrmf_jax.prior.initialiser import MIN_NOISE
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.prior.prefilter import smooth
-from nrmf_jax.programs import program
+from nrmf_jax.programs import indexable, program
 
 _FLIP = np.array([-1, 1, 1], np.float32)
-_VAGUE = 0.1  # metres: the noise of the standing body from which a fit starts when nothing is guessed
+_VAGUE = 0.1  # metres: the noise of the standing body from which a fit starts when no position is guessed
 _NEAR_ROOT = 0.6  # what is left of a joint's say in the root's rotation, for each joint between them
-_UPRIGHT = np.diag(
-    np.array([1e-4, 3e-3, 1e-4], np.float32)
-)  # square metres: settles a rotation that the points leave open
+_UPRIGHT = np.diag(np.float32([1e-4, 3e-3, 1e-4]))  # square metres: settles a rotation that the points leave open
 
 
-@dual
-def merge(xp: ModuleType, guesses: Sequence[Guess]) -> Guess:
-    """One guess of several: joints by their precisions, and of the rest whatever comes first."""
-    every = Guess(*map(xp.stack, zip(*guesses, strict=True)))
-    precision = every.precision.sum(0)
-    shares = every.precision / xp.where(precision > 0, precision, 1)[None]
-    rest = list(guesses[0][4:])
-    for guess in guesses[1:]:
-        rest = [_or(xp, ours, theirs) for ours, theirs in zip(rest, guess[4:], strict=True)]
-    joints, slack = xp.sum(shares[..., None] * every.joints, 0), xp.sum(shares * every.slack, 0)
-    return Guess(joints, precision, slack, every.seen.max(0), *rest)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Start:
+    """A motion from which to start a fit, and how closely the result should keep to it.
+
+    Attributes:
+      motion: Finite, with the frames of the observations.
+      joint_spread: The error to expect of its joints in metres, for all or for each. By default they are free.
+      rotation_spread: Likewise, of its rotations in radians.
+      joints: The positions to keep to, if they are not the motion's own.
+      contacts: For a human, the probabilities that the knees, ankles, toes and wrists, left before right, are planted.
+        Where they are NaN, and by default, the prior infers them.
+    """
+
+    motion: Motion
+    joint_spread: Float[AnyArray, "#frames #joints"] = FREE
+    rotation_spread: Float[AnyArray, "#frames #joints"] = FREE
+    joints: Float[AnyArray, "frames joints 3"] | None = None
+    contacts: Float[AnyArray, "frames 8"] | None = None
 
 
-def complete(prior: Prior, guess: Guess, floor: Float[AnyArray, ""] = np.nan) -> Anchor:
-    """The prior's first motion for a clip at about its own rate. The floor is NaN if unknown.
+class Merged(NamedTuple):
+    """The guesses of all observations as one. The fields are those of `Guess`, and None if no guess has them.
+
+    Attributes:
+      joints: Finite.
+      precision: One over their variance per axis; zero where they are unknown.
+      observed: From 0 to 1.
+    """
+
+    joints: Float[AnyArray, "frames joints 3"]
+    precision: Float[AnyArray, "frames joints"]
+    slack: Float[AnyArray, "frames joints"]
+    observed: Float[AnyArray, "frames joints"]
+    orientations: Float[AnyArray, "frames joints 4"] | None
+    rotations: Float[AnyArray, "frames joints 4"] | None
+    rotation_spread: Float[AnyArray, "frames joints"] | None
+    offsets: Float[AnyArray, "frames joints 3"] | None
+
+
+def merge(guesses: Sequence[Guess], present: Bool[Array, " frames"], count: int) -> Merged:
+    """Average the joints by their precisions, and take of the rest whatever comes first."""
+    shape = (len(present), count)
+    joints, precision, slack, observed = jnp.zeros((*shape, 3)), jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(shape)
+    for guess in guesses:
+        for name, width in (("joints", 3), ("orientations", 4), ("rotations", 4)):
+            if (given := getattr(guess, name)) is not None and np.shape(given) != (*shape, width):
+                raise InputError(f"a first guess has {name} of shape {np.shape(given)}; give {(*shape, width)}")
+        known = jnp.zeros(shape, bool)
+        if guess.joints is not None:
+            spread = jnp.broadcast_to(guess.spread, shape)
+            known = jnp.isfinite(guess.joints).all(-1) & jnp.isfinite(spread)
+            weight = known / jnp.where(known, spread, 1) ** 2
+            precision += weight
+            share = weight / jnp.where(precision > 0, precision, 1)
+            joints += share[..., None] * (jnp.where(known[..., None], guess.joints, 0) - joints)
+            slack += share * (jnp.where(known, jnp.broadcast_to(guess.slack, shape), 0) - slack)
+        if guess.orientations is not None:
+            known |= jnp.isfinite(guess.orientations).all(-1)
+        observed = jnp.maximum(observed, known if guess.observed is None else guess.observed)
+
+    def first(name: str, *tail: int) -> Array | None:
+        found = None
+        for guess in reversed(guesses):
+            if (given := getattr(guess, name)) is not None:
+                given = jnp.broadcast_to(given, (*shape, *tail))
+                found = given if found is None else _or(given, found)
+        return found
+
+    optional = first("orientations", 4), first("rotations", 4), first("rotation_spread"), first("offsets", 3)
+    return Merged(joints, precision * present[:, None], slack, observed * present[:, None], *optional)
+
+
+def complete(
+    prior: Prior,
+    windows: Windows,
+    joints: Float[AnyArray, "frames joints 3"],
+    precision: Float[AnyArray, "frames joints"],
+    floor: Float[AnyArray, ""],
+    orientations: Float[AnyArray, "frames joints 4"] | None = None,
+) -> Anchor:
+    """The prior's motion through some finite joints of a padded clip at about its own rate. The floor may be NaN.
 
     That is its initialiser's, if it has one. Otherwise its mean pose is placed on the joints.
     """
-    plan = windows.plan_windows(len(guess.joints))
-    inputs = (single((*_in_view(guess.joints, guess.precision, *window), floor, window.valid)) for window in plan)
-    rotations, rest = windows.join(plan, [_complete(prior, *each) for each in inputs])
-    return _overrule(Anchor(rotations.wxyz, *rest), guess)
+    if len(windows.frames) > 1:
+        whole = indexable((joints, precision))
+        windows = windows._replace(frames=_frames_with_evidence(windows.frames, whole[1].max(1) > 0))
+
+    def in_window(valid: AnyArray, *arrays: AnyArray) -> tuple:
+        return _complete(prior, valid, floor, *arrays)
+
+    rotations, rest = windows.map(in_window, joints, precision, orientations)
+    return Anchor(rotations.wxyz, *rest)
 
 
-def complete_joints(
-    prior: Prior, joints: AnyArray, known: AnyArray, noise: AnyArray, floor: AnyArray = np.nan
+def overrule(anchor: Anchor, guess: Merged) -> Anchor:
+    """The prior's motion, with what the observations know better."""
+    return anchor._replace(
+        rotations=_or(guess.rotations, anchor.rotations),
+        rotation_spread=_or(guess.rotation_spread, anchor.rotation_spread),
+        joint_spread=jnp.maximum(anchor.joint_spread, guess.slack),
+        offsets=_or(guess.offsets, anchor.offsets),
+    )
+
+
+def anchor_motion(
+    skeleton: Skeleton, rotations: Array, translation: Array, *, joint_spread: AnyArray, rotation_spread: AnyArray
 ) -> Anchor:
-    """`complete` for finite joints, of which the known ones have this noise per axis."""
-    nothing = np.full((*known.shape, 4), np.nan, np.float32)
-    guess = Guess(joints, known / noise**2, 0.0 * known, known, nothing, nothing[..., 0], nothing[..., 1:])
-    return complete(prior, guess, floor)
-
-
-@dual
-def anchor_motion(xp: ModuleType, motion: Motion, *, joint_spread: AnyArray, rotation_spread: AnyArray) -> Anchor:
-    """An anchor that starts a fit at a finite motion, and leaves the contacts to the prior's heads."""
-    joints, touching = world_frames(motion)[0], len(contacts.JOINTS) if human.is_human(motion.skeleton) else 0
-    rotation_spread, joint_spread = (xp.broadcast_to(x, joints.shape[:2]) for x in (rotation_spread, joint_spread))
-    offsets = xp.broadcast_to(motion.skeleton.offsets[None], joints.shape)
+    """An anchor at a finite motion, which leaves the contacts to the prior's heads."""
+    joints = forward_kinematics(skeleton, rotations, translation)[0]
+    touching = len(contacts.JOINTS) if human.is_human(skeleton) else 0
     return Anchor(
-        motion.rotations, rotation_spread, joints, joint_spread, offsets, np.full((len(joints), touching), np.nan)
+        rotations=rotations,
+        rotation_spread=jnp.broadcast_to(rotation_spread, joints.shape[:2]),
+        joints=joints,
+        joint_spread=jnp.broadcast_to(joint_spread, joints.shape[:2]),
+        offsets=jnp.broadcast_to(skeleton.offsets, joints.shape),
+        contacts=jnp.full((len(joints), touching), jnp.nan),
     )
 
 
 def best_rotation(covariance: Float[Array, "*batch 3 3"]) -> Float[Array, "*batch 4"]:
     """Kabsch's rotation for the weighted sum of `outer(target, source)`. It leans towards none, and has no gradient."""
-    u, _, vt = jnp.linalg.svd(constant(covariance) + jnp.broadcast_to(_UPRIGHT, covariance.shape))
+    u, _, vt = jnp.linalg.svd(jax.lax.stop_gradient(covariance) + jnp.broadcast_to(_UPRIGHT, covariance.shape))
     return geometry.normalize(geometry.from_matrix(u.at[..., 2].multiply(jnp.linalg.det(u @ vt)[..., None]) @ vt))
 
 
@@ -87,45 +164,59 @@ def say_in_root(parents: tuple[int, ...]) -> Float[np.ndarray, " joints"]:
     return _NEAR_ROOT ** ancestry(parents).sum(1)
 
 
-def _or(xp: ModuleType, first: AnyArray, otherwise: AnyArray) -> AnyArray:
-    return xp.where(xp.isnan(first), otherwise, first)
+def _or(first: Array | None, otherwise: Array) -> Array:
+    return otherwise if first is None else jnp.where(jnp.isnan(first), otherwise, first)
 
 
-@dual
-def _overrule(xp: ModuleType, anchor: Anchor, guess: Guess) -> Anchor:
-    return anchor._replace(
-        rotations=_or(xp, guess.rotations, anchor.rotations),
-        rotation_spread=_or(xp, guess.rotation_spread, anchor.rotation_spread),
-        joint_spread=xp.maximum(anchor.joint_spread, guess.slack),
-        offsets=_or(xp, guess.offsets, anchor.offsets),
-    )
-
-
-@dual
-def _in_view(xp: ModuleType, joints: AnyArray, precision: AnyArray, frames: AnyArray, valid: AnyArray) -> tuple:
-    """One window's joints and precisions. If nothing is seen in it, the body waits where it was seen nearest."""
-    seen = precision.max(1) > 0
-    nearest = xp.argmin(xp.where(seen, xp.abs(xp.arange(len(seen)) - frames[len(frames) // 2]), len(seen)))
-    frames = xp.where(seen[frames].any(), frames, nearest)
-    return joints[frames], precision[frames] * valid[:, None]
+def _frames_with_evidence(frames: AnyArray, seen: AnyArray) -> AnyArray:
+    """The windows' frames. In one where nothing is seen, the body waits where it was seen nearest."""
+    distances = abs(np.arange(len(seen))[None] - frames[:, frames.shape[1] // 2, None]) + len(seen) * ~seen[None]
+    empty = ~seen[frames].any(1, keepdims=True)
+    return frames + empty * (distances.argmin(1, keepdims=True) - frames)
 
 
 @program
-def _complete(prior: Prior, joints: Array, precision: Array, floor: Array, valid: Array) -> tuple:
+def _complete(
+    prior: Prior, valid: Array, floor: Array, joints: Array, precision: Array, orientations: Array | None
+) -> tuple:
+    parents = prior.skeleton.parents
     rotations = jnp.concatenate([geometry.identity((1,)), prior.statistics.mean_pose])
     usual = forward_kinematics(prior.skeleton, rotations, jnp.zeros(3))[0]
-    standing = usual.at[:, 1].add(jnp.nan_to_num(floor) - usual[:, 1].min())
+    standing = usual[None]
+    if orientations is not None:
+        oriented = _orient(parents, jnp.tile(rotations, (len(valid), 1, 1)), orientations)
+        standing = forward_kinematics(prior.skeleton, oriented, jnp.zeros((len(valid), 3)))[0]
+    standing = standing.at[..., 1].add(jnp.nan_to_num(floor) - standing[..., 1].min(1, keepdims=True))
+
+    precision = precision * valid[:, None]
     blind = precision.max() == 0
-    joints, precision = (
-        jnp.where(blind, standing[None], joints),
-        jnp.where(blind, valid[:, None] / _VAGUE**2, precision),
-    )
-    confidence, noise = precision / precision.max(), jnp.maximum(precision.max() ** -0.5, MIN_NOISE)
+    joints = jnp.where(blind, standing, joints)
+    precision = jnp.where(blind, valid[:, None] / _VAGUE**2, precision)
+    confidence = precision / precision.max()
     if prior.initialiser is None:
         anchor = _place_pose(prior, rotations, usual, joints, confidence, valid)
     else:
+        noise = jnp.maximum(precision.max() ** -0.5, MIN_NOISE)
         anchor = _ask_initialiser(prior, joints, confidence, noise, floor, valid)
-    return SO3(anchor.rotations), anchor._replace(joint_spread=jnp.where(blind, FREE, anchor.joint_spread))[1:]
+    rotations = anchor.rotations if orientations is None else _orient(parents, anchor.rotations, orientations)
+    return SO3(rotations), anchor._replace(joint_spread=jnp.where(blind, FREE, anchor.joint_spread))[1:]
+
+
+def _orient(
+    parents: tuple[int, ...], rotations: Float[Array, "frames joints 4"], orientations: Float[Array, "frames joints 4"]
+) -> Float[Array, "frames joints 4"]:
+    """Turn the joints that have an orientation to it, each with all below it. Without its own, the root only heads."""
+    known = jnp.isfinite(orientations).all(-1, keepdims=True)
+    world = world_rotations(parents, rotations)
+    turns = geometry.multiply(jnp.where(known, orientations, world), geometry.inverse(world))
+    mean = jnp.einsum("tj,tjab->tab", known[..., 0] * say_in_root(parents)[None], geometry.to_matrix(turns))
+    heading = jnp.arctan2(mean[:, 0, 2] - mean[:, 2, 0], mean[:, 0, 0] + mean[:, 2, 2] + 1e-9)
+
+    inherited = [jnp.where(known[:, 0], turns[:, 0], geometry.exp(heading[:, None] * np.float32([[0, 1, 0]])))]
+    for joint, parent in enumerate(parents[1:], 1):
+        inherited.append(jnp.where(known[:, joint], turns[:, joint], inherited[parent]))
+    world = geometry.multiply(jnp.stack(inherited, 1), world)
+    return world.at[:, 1:].set(geometry.multiply(geometry.inverse(world[:, np.array(parents[1:])]), world[:, 1:]))
 
 
 def _ask_initialiser(prior: Prior, joints: Array, confidence: Array, *rest: Array) -> Anchor:
@@ -137,7 +228,8 @@ def _ask_initialiser(prior: Prior, joints: Array, confidence: Array, *rest: Arra
 
     both = jnp.stack([joints, mirror(joints)]), jnp.stack([confidence, confidence[:, human.MIRROR]])
     guess = prior.initialiser(*both, *(jnp.stack([value, value]) for value in rest))
-    rotations, touching = guess.rotations, jax.nn.sigmoid(guess.contact_logits)
+    rotations = guess.rotations
+    touching = jax.nn.sigmoid(guess.contact_logits)
     mirrored = rotations[1][:, human.MIRROR] * np.array([[[1, 1, -1, -1]]], np.float32)
     return Anchor(
         rotations=geometry.slerp(rotations[0], mirrored, 0.5),
@@ -149,7 +241,6 @@ def _ask_initialiser(prior: Prior, joints: Array, confidence: Array, *rest: Arra
     )
 
 
-@jax.default_matmul_precision("highest")
 def _place_pose(prior: Prior, rotations: Array, usual: Array, joints: Array, confidence: Array, valid: Array) -> Anchor:
     """Turn and move one pose, whose joints are `usual`, onto the smoothed joints nearest the root."""
     mean = jnp.sum(confidence[..., None] * joints, 0, keepdims=True) / (confidence.sum(0)[None, :, None] + 1e-9)
@@ -159,5 +250,5 @@ def _place_pose(prior: Prior, rotations: Array, usual: Array, joints: Array, con
     middle, centre = weights @ usual, weights @ track
     root = best_rotation(jnp.einsum("j,tja,jb->tab", weights, track - centre[:, None], usual - middle[None]))
     rotations = jnp.tile(rotations, (len(root), 1, 1)).at[:, 0].set(root)
-    motion = Motion(prior.skeleton, rotations, centre - geometry.rotate(root, middle[None]), prior.config.fps)
-    return anchor_motion(motion, joint_spread=FREE, rotation_spread=1.0)
+    translation = centre - geometry.rotate(root, middle[None])
+    return anchor_motion(prior.skeleton, rotations, translation, joint_spread=FREE, rotation_spread=1.0)

@@ -4,7 +4,6 @@ import io
 import itertools
 import os
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -77,8 +76,9 @@ def _table(body: bytes, skipped: int, rows: int, width: int) -> Float[np.ndarray
     stream = io.TextIOWrapper(io.BytesIO(body.rstrip(b"\0\x1a")), "utf-8", "replace")
     lines = itertools.islice(filter(str.strip, stream), skipped, skipped + rows)
     plain = b"," not in body and b";" not in body
-    with warnings.catch_warnings(action="ignore"):  # NumPy warns of a cloud without points.
-        table = np.loadtxt(lines if plain else (" ".join(text.split_row(line, width)) for line in lines), ndmin=2)
-    if rows and table.shape != (rows, width):
+    if not rows:  # NumPy would warn of a cloud without points.
+        return np.zeros((0, width))
+    table = np.loadtxt(lines if plain else (" ".join(text.split_row(line, width)) for line in lines), ndmin=2)
+    if table.shape != (rows, width):
         raise ValueError("too few rows or columns")
-    return table.reshape(rows, width)
+    return table

@@ -1,6 +1,7 @@
 """Gauss-Newton for sequences, in time linear in their length."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
@@ -13,6 +14,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from nrmf_jax.optim._manifold import on_manifold
+from nrmf_jax.sharding import varying_like
 
 
 class Curvature(NamedTuple):
@@ -42,25 +44,56 @@ def gauss_newton(learning_rate: optax.ScalarOrSchedule = 1.0) -> optax.GradientT
     def update(
         updates: Any, state: optax.OptState, params: Any = None, *, curvature: Curvature, damping: Any = 0.0, **_: Any
     ) -> tuple[Any, optax.OptState]:
-        leaves = jax.tree.leaves(updates[0])
-        shared, unravel = ravel_pytree(updates[1])
-        rows = jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], 1)
-        rows, shared = solve_banded(curvature, rows, shared, damping)
-        parts = jnp.split(rows, np.cumsum([math.prod(leaf.shape[1:]) for leaf in leaves])[:-1], 1)
-        per_frame = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
-        return jax.tree.unflatten(jax.tree.structure(updates), jax.tree.leaves((per_frame, unravel(shared)))), state
+        return solve_tree(curvature, updates, damping), state
 
     scale = optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
     return on_manifold(optax.chain(scale, optax.scale_by_learning_rate(learning_rate)))
+
+
+def solve_tree(matrix: Curvature, side: tuple[Any, Any], damping: Any = 0.0) -> tuple[Any, Any]:
+    """`solve_banded` for a pair of pytrees, `(per_frame, shared)`."""
+    leaves = jax.tree.leaves(side[0])
+    shared, unravel = ravel_pytree(side[1])
+    rows = jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], 1)
+    rows, shared = solve_banded(matrix, rows, shared, damping)
+    parts = jnp.split(rows, np.cumsum([math.prod(leaf.shape[1:]) for leaf in leaves])[:-1], 1)
+    per_frame = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+    return jax.tree.unflatten(jax.tree.structure(side), jax.tree.leaves((per_frame, unravel(shared))))
 
 
 @jax.default_matmul_precision("highest")
 def solve_banded(
     matrix: Curvature, rows: Float[Array, "frames d"], shared: Float[Array, " s"], damping: Any = 0.0
 ) -> tuple[Float[Array, "frames d"], Float[Array, " s"]]:
-    """Solve the damped system for a right-hand side given in its two parts."""
+    """Solve the damped system for a right-hand side given in its two parts. Its derivative is another such solve."""
     (frames, d), bands, s = rows.shape, matrix.bands.shape[1], len(shared)
     chex.assert_shape(list(matrix), [(frames, bands, d, d), (frames, s, d), (s, s)])
+    side, unravel = ravel_pytree((rows, shared))
+
+    def multiply(vector: Array) -> Array:
+        return ravel_pytree(_multiply(matrix, *unravel(vector), damping))[0]
+
+    def solve(_: Callable, vector: Array) -> Array:
+        return ravel_pytree(_eliminate(matrix, *unravel(vector), damping))[0]
+
+    return unravel(jax.lax.custom_linear_solve(multiply, side, solve, symmetric=True))
+
+
+def _multiply(matrix: Curvature, rows: Array, shared: Array, damping: Any) -> tuple[Array, Array]:
+    """The damped matrix times a vector."""
+    product = damping * jnp.diagonal(matrix.bands[:, 0], axis1=1, axis2=2) * rows + shared @ matrix.border
+    for k, blocks in enumerate(jnp.unstack(matrix.bands, axis=1)):
+        product += jnp.roll(jnp.einsum("tab,tb->ta", blocks, rows), k, 0)
+        if k:
+            product += jnp.einsum("tab,ta->tb", blocks, jnp.roll(rows, -k, 0))
+    corner = matrix.corner @ shared + damping * jnp.diag(matrix.corner) * shared
+    return product, corner + jnp.einsum("tsd,td->s", matrix.border, rows)
+
+
+def _eliminate(matrix: Curvature, rows: Array, shared: Array, damping: Any) -> tuple[Array, Array]:
+    """A block Cholesky factorisation that carries the right-hand side along."""
+    _, bands, d, _ = matrix.bands.shape
+    s = len(shared)
     ahead = (bands - 1) * d
 
     # Blocks are stacked in columns, so that their transposes are already in the layout that LAPACK wants.
@@ -81,11 +114,12 @@ def solve_banded(
         unknown = solve_triangular(factor.T, -jnp.concatenate([known, last]) @ solved, lower=True, trans=1)
         return jnp.concatenate([unknown, known])[:ahead], unknown
 
-    nothing = jnp.zeros((ahead + s + 1, ahead), rows.dtype)
+    nothing = varying_like(jnp.zeros((ahead + s + 1, ahead), rows.dtype), matrix, rows)
     factors, solved = jax.lax.scan(eliminate, nothing, (matrix.bands, matrix.border, rows))[1]
     if s:
         taken = jnp.einsum("tad,tbd->tab", solved[:, ahead:-1], solved[:, ahead:]).sum(0)
         corner = matrix.corner + damping * jnp.diag(jnp.diag(matrix.corner)) - taken[:, :s]
         shared = cho_solve((jnp.linalg.cholesky(corner), True), shared - taken[:, s])
     last = jnp.append(shared, -1)
-    return jax.lax.scan(substitute, jnp.zeros(ahead, rows.dtype), (factors, solved), reverse=True)[1], shared
+    beyond = varying_like(jnp.zeros(ahead, rows.dtype), solved)
+    return jax.lax.scan(substitute, beyond, (factors, solved), reverse=True)[1], shared

@@ -49,11 +49,11 @@ def on_manifold(inner: optax.GradientTransformation) -> optax.GradientTransforma
         if params is None:
             raise ValueError("a step on a manifold depends on the point: pass `params` to `update`")
         if "grad" in extra:
-            extra["grad"] = _to_tangents(params, extra["grad"])
+            extra["grad"] = to_tangents(params, extra["grad"])
         if (value_fn := extra.get("value_fn")) is not None:
-            extra["value_fn"] = functools.wraps(value_fn)(lambda at, **more: value_fn(_follow(params, at), **more))
-        state = _with_gradient(state, functools.partial(_to_tangents, params))
-        steps, state = extended.update(_to_tangents(params, updates), state, origin(params), **extra)
+            extra["value_fn"] = functools.wraps(value_fn)(lambda at, **more: value_fn(follow(params, at), **more))
+        state = _with_gradient(state, functools.partial(to_tangents, params))
+        steps, state = extended.update(to_tangents(params, updates), state, origin(params), **extra)
         state = _map_states(optax.ScaleByLBFGSState, functools.partial(_recentre, params, steps), state)
         state = _with_gradient(
             state, lambda tangents: map_mixed(_to_gradient, lambda _, s, g: g, params, steps, tangents)
@@ -66,7 +66,8 @@ def on_manifold(inner: optax.GradientTransformation) -> optax.GradientTransforma
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _to_tangents(params: Any, gradient: Any) -> Any:
+def to_tangents(params: Any, gradient: Any) -> Any:
+    """A gradient with respect to the parameters, as one with respect to the coordinates of `follow`."""
     return map_mixed(lambda q, g: geometry.riemannian_gradient(q.wxyz, g.wxyz), lambda _, g: g, params, gradient)
 
 
@@ -76,9 +77,14 @@ def _to_gradient(rotation: SO3, step: Array, tangent: Array) -> SO3:
     return SO3(*jax.vjp(functools.partial(geometry.relative, rotation.wxyz), reached)[1](tangent))
 
 
-def _follow(params: Any, at: Any) -> Any:
-    """The parameters that the inner transform means by `at`."""
+def follow(params: Any, at: Any) -> Any:
+    """The parameters at these coordinates: for a rotation a tangent at `params`, and for a vector itself."""
     return map_mixed(lambda q, tangent: SO3(geometry.retract(q.wxyz, tangent)), lambda _, vector: vector, params, at)
+
+
+def coordinates(params: Any, other: Any) -> Any:
+    """The inverse of `follow`."""
+    return map_mixed(lambda q, to: geometry.relative(q.wxyz, to.wxyz), lambda _, vector: vector, params, other)
 
 
 def _recentre(params: Any, steps: Any, state: optax.ScaleByLBFGSState) -> optax.ScaleByLBFGSState:

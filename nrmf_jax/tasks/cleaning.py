@@ -1,38 +1,46 @@
-"""Cleaning takes that already have rotations."""
+"""Cleaning takes that already have rotations: filters at the take's own rate, and then a fit at the prior's."""
 
 import dataclasses
-from types import ModuleType
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
-from nrmf_jax.arrays import AnyArray, constant, dual, in_float32, in_numpy, is_traced, single
-from nrmf_jax.body import quaternions as quat
+from nrmf_jax import geometry
+from nrmf_jax.arrays import AnyArray, in_float32, in_numpy, is_traced, single
+from nrmf_jax.body import human
 from nrmf_jax.body.motion import Motion, check_motion
-from nrmf_jax.body.posing import world_frames
+from nrmf_jax.body.skeleton import ancestry
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.pipeline import Job
-from nrmf_jax.fitting.rates import Timeline, interpolate
-from nrmf_jax.fitting.result import Fit, Status
-from nrmf_jax.fitting.sources import takes
-from nrmf_jax.fitting.weights import WEIGHTS, Schedule
+from nrmf_jax.fitting.cleaning import feet
+from nrmf_jax.fitting.cleaning.gaps import Arrays, fill_long_gaps
+from nrmf_jax.fitting.cleaning.jitter import Scalar
+from nrmf_jax.fitting.cleaning.steady import Steadied, read_rotations, steady
+from nrmf_jax.fitting.curves import key_distances
+from nrmf_jax.fitting.pipeline import fit
+from nrmf_jax.fitting.rates import Spline, Timeline
+from nrmf_jax.fitting.result import CleaningFit
+from nrmf_jax.fitting.sources.rotations import Rotations
+from nrmf_jax.fitting.start import Start
+from nrmf_jax.fitting.weights import CLEANING, MOTION, Solver, Weights
+from nrmf_jax.fitting.windows import Windows, cut, pad, trim
 from nrmf_jax.prior.model import Prior
+from nrmf_jax.programs import program
 
 MAX_STRENGTH = 10.0
-_STEPS, _STAGES = 2, 4  # the take is near its answer, so one stage is needed and the others are spare
-_LEAST_SHARE = 0.02  # of what holds for motion in general, that is asked of a take without noise
-_GENERAL = (
-    "joint_acceleration",
-    "velocity_field",
-    "acceleration_field",
-    "motion_rotation",
-    "motion_position",
-    "motion_velocity",
-)
+_SOLVER = Solver(max_steps=2, first_stages=0)  # the take is near its answer
+# How far even a take without noise gives way: each rotation in radians, then the root and any joint in metres.
+_TURN, _MOVE, _SHIFT = np.radians(1), 0.008, 0.06
+_DOUBT, _BLIND_DOUBT = 0.15, 1.0  # radians: the most that a filled value is off, with an initialiser and without
+_SMOOTHING = ("joint_acceleration", "velocity_field", "acceleration_field", *MOTION)  # they would soften real motion
+_LEAST_SHARE = 0.02  # of those terms, for a take without noise
+_NOISY = np.radians(1.5)  # the noise at which they have half of their weight
 
 
 @in_float32
-def clean_motion(prior: Prior, motion: Motion, *, strength: float = 1.0) -> Fit:
+def clean_motion(prior: Prior, motion: Motion, *, strength: float = 1.0) -> CleaningFit:
     """Remove jitter, pops, impossible poses and foot skate from one take, and fill in what is missing.
 
     The noise is measured on the take, so a clean one hardly changes. A rest pose added as the first frame is kept.
@@ -45,8 +53,7 @@ def clean_motion(prior: Prior, motion: Motion, *, strength: float = 1.0) -> Fit:
         Zero only fills gaps.
 
     Returns:
-      A `Fit` with the input's skeleton, and with `noise`, `missing`, `pops`, `impossible` and `skate`. It is in NumPy
-      unless it is traced.
+      The motion on the input's skeleton, and what was found in the take. It is in NumPy unless it is traced.
 
     Raises:
       InputError: The motion does not suit the prior or has no rotation at all, or the strength is out of range.
@@ -61,89 +68,140 @@ def clean_motion(prior: Prior, motion: Motion, *, strength: float = 1.0) -> Fit:
     """
     check_strength(strength)
     check_motion(motion, prior.skeleton, zeros=True)
-    given = _read(motion)
-    if not is_traced(given) and np.isnan(given.rotations).all():
+    if not is_traced(motion.rotations) and not _has_rotations(np.asarray(motion.rotations)):
         raise InputError("every rotation is missing; give at least one")
+    prior = dataclasses.replace(prior, skeleton=prior.skeleton.with_offsets(single(motion.skeleton.offsets)))
     timeline = Timeline.plan(motion.frames, motion.fps, prior.config.fps)
-    take = takes.read_take(prior, given, timeline, strength)
+    windows = Windows.plan(timeline.working_frames)
+    fps, strength = single((timeline.working_fps, strength))
 
-    share, usual = _LEAST_SHARE + take.variance**2 / (take.variance**2 + (1.5 * takes.TURN) ** 4), WEIGHTS["cleaning"]
-    weights = usual._replace(
-        contact=usual.contact * strength**2 / (1 + share), **{t: share * getattr(usual, t) for t in _GENERAL}
+    steadied = steady(prior, motion, strength)
+    working, noise, unseen = _to_working(steadied, timeline.to_working, *single((motion.fps, timeline.stride)))
+    filled = fill_long_gaps(prior, windows, working, unseen)
+    trust = windows.map(lambda *window: _weigh(prior, *window, fps, strength), filled, noise, unseen)
+    (rotations, path), (spread, joint_spread, variance, planted) = trim((filled, trust), timeline.working_frames)
+    result = fit(
+        prior,
+        Rotations(rotations, spread[:, :-1], path, spread[:, -1], wild=np.inf),
+        fps=timeline.working_fps,
+        floor=None,
+        body=prior.skeleton,
+        weights=_weights(variance.mean(), strength),
+        solver=_SOLVER,
+        start=Start(
+            motion=Motion(prior.skeleton, rotations, path, timeline.working_fps),
+            joint_spread=joint_spread,
+            contacts=planted,
+        ),
     )
-    job = Job.open(prior, [take.seen], fps=timeline.working_fps, floor=None, body=motion.skeleton, check=False)
-    found = job.on(Schedule((weights,) * _STAGES, _STEPS, needed=1)).find(anchor=take.anchor)[1]
-    return in_numpy(_report(given, take, found.motion, found.converged, timeline, strength))
+
+    own = pad(motion.frames)
+    given = single(cut((motion.rotations, motion.translation), own.frames))
+    fitted = cut((result.motion.rotations, result.motion.translation), pad(timeline.working_frames).frames)
+    cleaned = _to_own_rate(given, steadied, working, fitted, timeline.to_clip, strength)
+    before, changes, residual, jitter = _compare(given, steadied, cleaned, own.valid)
+    cleaned, before, changes, steadied = trim((cleaned, before, changes, steadied), motion.frames)
+    missing, pops, impossible = map(_by_joint, (steadied.missing, steadied.pops, steadied.impossible))
+    report = CleaningFit(
+        motion=Motion(motion.skeleton, *cleaned, motion.fps),
+        status=result.status,
+        stats=result.stats,
+        residuals=(changes,),
+        residual=residual,
+        observed=~(missing | pops | impossible),
+        floor=np.nan,
+        unknowns=((),),
+        noise=jitter,
+        missing=missing,
+        pops=pops,
+        impossible=impossible,
+        skate=(_skate(prior, before, planted, timeline), _skate(prior, cleaned, planted, timeline)),
+    )
+    return in_numpy(report)
 
 
 def check_strength(strength: float) -> None:
     """Raise `InputError` unless `clean_motion` takes this strength."""
     if not is_traced(strength) and not 0 <= strength <= MAX_STRENGTH:
-        raise InputError(f"the strength is {strength:g}; give one from 0 to {MAX_STRENGTH:g}")
+        raise InputError(f"`strength` is {strength:g}; give one from 0 to {MAX_STRENGTH:g}")
 
 
-@dual
-def _read(xp: ModuleType, motion: Motion) -> Motion:
-    """With unit quaternions and NaN for what is no value."""
-    squares = xp.sum(constant(motion.rotations) ** 2, -1, keepdims=True)
-    known = xp.isfinite(squares) & (squares > 1e-12)
-    rotations = xp.where(known, quat.unit(xp.where(known, motion.rotations, 1).astype(float)), np.nan)
-    path = xp.where(xp.isfinite(motion.translation).all(-1, keepdims=True), motion.translation.astype(float), np.nan)
-    return Motion(motion.skeleton, rotations, path, motion.fps)
+def _has_rotations(rotations: Float[np.ndarray, "frames joints 4"]) -> bool:
+    return bool(np.any(np.isfinite(rotations).all(-1) & rotations.any(-1)))
 
 
-@dual
-def _report(
-    xp: ModuleType,
-    given: Motion,
-    take: takes.Take,
-    found: Motion,
-    converged: AnyArray,
-    timeline: Timeline,
-    strength: float,
-) -> Fit:
-    """Change the steadied take at its own rate as its working motion changed, so that finer detail stays."""
-    steadied, frames, added = take.steadied, given.frames, take.steadied.rest_pose
-    turns = quat.continuous(
-        quat.multiply(quat.inverse(xp.asarray(take.working.rotations)), xp.asarray(found.rotations))
-    )
-    rotations = quat.unit(quat.multiply(xp.asarray(steadied.rotations.wxyz), interpolate(turns, frames)))
-    path = steadied.translation + interpolate(found.translation - take.working.translation, frames)
-    kept = added[:, None] | ((strength == 0) & ~steadied.missing)
-    rotations = quat.continuous(xp.where(kept[:, :-1, None], given.rotations, rotations))
-    motion = single(Motion(given.skeleton, rotations, xp.where(kept[:, -1:], given.translation, path), given.fps))
-
-    def by_joint(flags: AnyArray) -> Bool[AnyArray, "frames joints"]:
-        return xp.column_stack([flags[:, 0] | flags[:, -1], flags[:, 1:-1]]) & ~added[:, None]
-
-    before, after = constant((given, motion))
-    changed = quat.angle(quat.multiply(quat.inverse(before.rotations), after.rotations))
-    missing, pops, impossible = map(by_joint, (steadied.missing, steadied.pops, steadied.impossible))
-    return Fit(
-        motion=motion,
-        status=xp.where(converged, Status.CONVERGED.value, Status.OUT_OF_STEPS.value),
-        residuals=(xp.nanmean(changed, 1),),
-        residual=xp.nanmean(changed),
-        observed=~(missing | pops | impossible),
-        floor=np.nan,
-        unknowns=((),),
-        noise=xp.median(xp.sqrt(xp.mean(take.steadied.noise[:, :-1] ** 2, 0))),
-        missing=missing,
-        pops=pops,
-        impossible=impossible,
-        skate=(_skate(xp, before, added, timeline, take), _skate(xp, after, added, timeline, take)),
-    )
+@program
+def _to_working(steadied: Steadied, spline: Spline, fps: Scalar, stride: Scalar) -> tuple[Arrays, Array, Array]:
+    """The motion at the working frames, its noise there, and the seconds to the nearest value that was kept."""
+    unseen = jnp.minimum(*key_distances(~(steadied.missing | steadied.pops | steadied.impossible))) / fps
+    noise = steadied.noise[spline.nearest] / jnp.sqrt(jnp.maximum(stride, 1))
+    return (spline.rotations(steadied.rotations), spline.values(steadied.translation)), noise, unseen[spline.nearest]
 
 
-def _skate(
-    xp: ModuleType, motion: Motion, added: AnyArray, timeline: Timeline, take: takes.Take
-) -> Float[AnyArray, ""]:
-    """The mean speed of the feet that were found to be planted."""
-    if not take.anchor.contacts.size:
+@program
+def _weigh(
+    prior: Prior, valid: Array, motion: Arrays, noise: Array, unseen: Array, fps: Scalar, strength: Scalar
+) -> tuple[Array, Array, Array, Array | None]:
+    """The spreads of each track and of each joint's position, a typical rotation's variance, and the planted feet."""
+    noise = strength * noise
+    typical = jnp.median(noise[:, :-1], 1)
+    doubt = jnp.minimum(unseen, _BLIND_DOUBT if prior.initialiser is None else _DOUBT)
+    count = len(prior.skeleton.parents)
+    variance = noise**2 + doubt**2 + np.append(np.full(count, _TURN), _MOVE)[None] ** 2
+    # A doubtful rotation moves the joints below it, on levers of about a metre.
+    carried = doubt[:, :-1] ** 2 @ (ancestry(prior.skeleton.parents) - np.eye(count)).T
+    joint_variance = _SHIFT**2 + (typical**2 + variance[:, -1])[:, None] + carried
+    is_human = human.is_human(prior.skeleton)
+    planted = feet.find_planted(prior, *motion, typical, valid, fps, strength) if is_human else None
+    return jnp.sqrt(variance), jnp.sqrt(joint_variance), typical**2, planted
+
+
+def _weights(variance: AnyArray, strength: AnyArray) -> Weights:
+    share = _LEAST_SHARE + variance**2 / (variance**2 + _NOISY**4)
+    smoothing = {term: share * getattr(CLEANING, term) for term in _SMOOTHING}
+    return CLEANING.replace(contact=CLEANING.contact * strength**2 / (1 + share), **smoothing)
+
+
+@program
+def _to_own_rate(
+    given: Arrays, steadied: Steadied, working: Arrays, fitted: Arrays, spline: Spline, strength: Scalar
+) -> Arrays:
+    """Change the steadied take as the fit changed its working motion, so that finer detail stays."""
+    turns = spline.rotations(geometry.multiply(geometry.inverse(working[0]), fitted[0]))
+    rotations = geometry.multiply(steadied.rotations, turns)
+    path = steadied.translation + spline.values(fitted[1] - working[1])
+    kept = steadied.rest_pose[:, None] | ((strength == 0) & ~steadied.missing)
+    rotations = jnp.where(kept[:, :-1, None], read_rotations(given[0])[0], rotations)
+    return geometry.make_continuous(rotations), jnp.where(kept[:, -1:], given[1], path)
+
+
+@program
+def _compare(given: Arrays, steadied: Steadied, cleaned: Arrays, valid: Array) -> tuple[Arrays, Array, Array, Array]:
+    """The given take with its gaps filled, how far it was turned in each frame and in all, and its jitter."""
+    (rotations, path), cleaned = jax.lax.stop_gradient((given, cleaned))
+    rotations, known = read_rotations(rotations)
+    angles = geometry.safe_norm(geometry.relative(rotations, cleaned[0]))
+    before = jnp.where(known[..., None], rotations, cleaned[0]), jnp.where(steadied.missing[:, -1:], cleaned[1], path)
+    jitter = jnp.median(jnp.sqrt(jnp.mean(steadied.noise[:, :-1] ** 2, 0, where=valid[:, None])))
+    return before, angles.mean(1, where=known), angles.mean(where=known & valid[:, None]), jitter
+
+
+def _by_joint(flags: Bool[AnyArray, "frames tracks"]) -> Bool[AnyArray, "frames joints"]:
+    """The root's position counts as the first joint's."""
+    return flags[:, :-1] | (flags[:, -1:] & (np.arange(flags.shape[1] - 1) == 0)[None])
+
+
+def _skate(prior: Prior, motion: Arrays, planted: Any, timeline: Timeline) -> Float[AnyArray, ""]:
+    """The mean speed of the planted feet, at about the prior's rate or else at the take's slower one."""
+    frames = np.flatnonzero(timeline.present)[1:]  # The first may be a rest pose.
+    if planted is None or not len(frames):
         return np.nan
-    frames = timeline.nearest[timeline.present]
-    sampled = dataclasses.replace(motion, rotations=motion.rotations[frames], translation=motion.translation[frames])
-    joints = xp.where(added[frames, None, None], np.nan, world_frames(sampled)[0])
-    speeds = xp.linalg.norm(takes.foot_velocity(joints, min(timeline.fps, timeline.working_fps)), axis=-1)
-    planted = take.anchor.contacts[np.flatnonzero(timeline.present)][:, takes.FOOT_CONTACTS] > 0.5
-    return xp.nanmean(xp.where(planted, speeds, np.nan))
+    index = frames[pad(len(frames)).frames]
+    fps = np.float32(min(timeline.fps, timeline.working_fps))
+
+    def in_window(valid: AnyArray, motion: Arrays, planted: AnyArray) -> tuple[Array, Array]:
+        return feet.measure_skate(prior.skeleton, valid, *motion, planted, fps)
+
+    sums = Windows.plan(len(frames)).map(in_window, cut(motion, timeline.nearest[index]), cut(planted, index))
+    speeds, counts = trim(sums, len(frames))
+    return jnp.divide(speeds.sum(), counts.sum())

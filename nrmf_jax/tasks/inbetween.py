@@ -1,18 +1,23 @@
 """Filling in the motion between keyframes, across gaps and under masks."""
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool
 
-from nrmf_jax.arrays import in_float32, is_traced
+from nrmf_jax.arrays import broadcast, in_float32, is_traced, numbers, single
 from nrmf_jax.body.motion import Motion, check_motion
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.floor import Floor, given_height
-from nrmf_jax.fitting.pipeline import Job
-from nrmf_jax.fitting.rates import Timeline
+from nrmf_jax.fitting.pipeline import fit
+from nrmf_jax.fitting.rates import Timeline, resample
 from nrmf_jax.fitting.sources import keyframes
-from nrmf_jax.fitting.weights import WEIGHTS, Weights
+from nrmf_jax.fitting.sources.joints import Joints
+from nrmf_jax.fitting.start import Start, complete
+from nrmf_jax.fitting.weights import INBETWEENING
+from nrmf_jax.fitting.windows import Windows, cut, pad, trim
+from nrmf_jax.prior.initialiser import MIN_NOISE
 from nrmf_jax.prior.model import Prior
+from nrmf_jax.programs import indexable
 
 
 @in_float32
@@ -41,32 +46,49 @@ def inbetween(
     """
     check_motion(motion, prior.skeleton)
     shape = motion.rotations.shape[:2]
-    known = np.ones(shape, bool) if known is None else known
+    known = np.ones(shape, bool) if known is None else numbers(known, "`known`")
     if np.shape(known) not in (shape[:1], shape):
         raise InputError(f"`known` has shape {np.shape(known)}; give {shape[:1]} or {shape}")
     if not is_traced(motion, known) and not (np.isfinite(motion.rotations).all(-1).T & (np.transpose(known) > 0)).any():
         raise InputError("no rotation is known; keep at least one keyframe")
-    return fill(prior, motion, known, floor, keyframes.Reach(), WEIGHTS["inbetweening"])
+    return fill(prior, motion, known, floor, keyframes.Reach())
 
 
-def fill(
-    prior: Prior, motion: Motion, known: ArrayLike, floor: Floor, reach: keyframes.Reach, weights: Weights
-) -> Motion:
-    """`inbetween` with other settings: a spline, improved by the initialiser, fitted, and bent through the keys."""
-    timeline = Timeline.plan(motion.frames, motion.fps, prior.config.fps)
-    known = jnp.broadcast_to(jnp.reshape(jnp.asarray(known, bool), (motion.frames, -1)), motion.rotations.shape[:2])
-    given, keys, seen = keyframes.read_keys(prior, motion, known, reach, timeline=timeline)
-    anchor = keyframes.first_motion(prior, keys, seen, reach, given_height(floor))
-    job = Job.open(
-        prior,
-        [seen],
-        fps=timeline.working_fps,
-        floor=floor,
-        body=motion.skeleton,
-        weights=weights,
-        guided=True,
-        check=False,
+def fill(prior: Prior, motion: Motion, known: ArrayLike, floor: Floor, reach: keyframes.Reach) -> Motion:
+    """`inbetween` with another reach: a spline, improved by the initialiser, fitted, and bent through the keys."""
+    skeleton, timeline = single(motion.skeleton), Timeline.plan(motion.frames, motion.fps, prior.config.fps)
+    frames, valid = pad(motion.frames)
+    known = broadcast(indexable(known).reshape(motion.frames, -1), motion.rotations.shape[:2]) != 0
+    rotations, translation, known = single(cut((motion.rotations, motion.translation, known), frames))
+    slope = np.float32(reach.slope * timeline.stride)
+    mean_pose = prior.statistics.mean_pose
+    given = keys = keyframes.spline_through(skeleton, mean_pose, rotations, translation, known & valid[:, None], slope)
+    if timeline.stride != 1:
+        # A key counts at the working frame nearest to it, and at none of those inserted into a slow clip.
+        within = (timeline.stride / 2 + 0.5 if timeline.stride > 1 else 1e-6) - np.abs(
+            timeline.times - timeline.nearest
+        )
+        frames, valid = pad(timeline.working_frames)
+        keys = keyframes.resample_keys(given, timeline.to_working, np.float32(np.where(valid, within[frames], -1)))
+
+    joints, fixed = indexable(keyframes.fixed_joints(skeleton, keys))
+    if prior.initialiser is None:
+        first = keyframes.follow_spline(prior, skeleton, keys)
+    else:
+        windows, height = Windows.plan(timeline.working_frames), single(given_height(floor))
+        guess = complete(prior, windows, joints, fixed / MIN_NOISE**2, height)
+        first = keyframes.bend_guess(guess, keys, joints, fixed, single(reach))
+    first, joints, fixed = trim((first, joints, fixed), timeline.working_frames)
+
+    start = Start(
+        motion=Motion(skeleton, first.rotations, first.joints[:, 0], timeline.working_fps),
+        joint_spread=first.joint_spread,
+        rotation_spread=first.rotation_spread,
+        joints=first.joints,
+        contacts=first.contacts,
     )
-    return keyframes.pass_through(
-        timeline.restore(job.find(anchor=anchor)[1].motion), given, reach.slope * timeline.stride
-    )
+    seen = Joints(joints, fixed, MIN_NOISE)
+    fitted = fit(prior, seen, fps=timeline.working_fps, floor=floor, body=skeleton, weights=INBETWEENING, start=start)
+    restored = cut(resample(fitted.motion, motion.frames, motion.fps), pad(motion.frames).frames)
+    filled = keyframes.pass_through(restored.rotations, restored.translation, given, slope)
+    return Motion(motion.skeleton, *jax.device_put(trim(filled, motion.frames)), motion.fps)

@@ -1,27 +1,30 @@
 """Fits to joints and keypoints in space, to a regressor's estimates, and on from a motion."""
 
+import dataclasses
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from nrmf_jax.arrays import in_float32, is_traced, numbers
-from nrmf_jax.body import quaternions as quat
+from nrmf_jax.arrays import in_float32, is_traced, single
 from nrmf_jax.body.model import BodyModel
 from nrmf_jax.body.motion import Motion, check_motion
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.detect.size import check_size
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.batches import run_together
+from nrmf_jax.fitting.batches import fit_together
 from nrmf_jax.fitting.floor import Floor
 from nrmf_jax.fitting.observation import Observation
-from nrmf_jax.fitting.pipeline import Job, fit
+from nrmf_jax.fitting.pipeline import fit, pad_input, plan_solver
 from nrmf_jax.fitting.result import Fit
-from nrmf_jax.fitting.sources.joints import Joints, read_points
+from nrmf_jax.fitting.sources.joints import Joints, check_points, mask_points
 from nrmf_jax.fitting.sources.rotations import Rotations
-from nrmf_jax.fitting.start import anchor_motion
-from nrmf_jax.fitting.weights import WEIGHTS
+from nrmf_jax.fitting.start import Start
+from nrmf_jax.fitting.weights import REFINING
+from nrmf_jax.fitting.windows import cut, pad, trim
 from nrmf_jax.prior.model import Prior
+from nrmf_jax.programs import program
 
 _LEVER = 0.2  # metres of slack that a radian is worth
 
@@ -64,8 +67,9 @@ def fit_joints(
       >>> bool(nrmf_jax.metrics.mpjpe(found, truth) < nrmf_jax.metrics.mpjpe(noisy, truth) / 3)
       True
     """
-    job = Job.open(prior, [_observe(prior, joints, confidence, noise)], fps=fps, floor=floor, body=body, steps=steps)
-    return job.on(job.schedule._replace(rollout=rollout)).run()
+    seen = _observe(prior, joints, confidence, noise)
+    solver = dataclasses.replace(plan_solver([seen], guided=prior.initialiser is not None), rollout=rollout)
+    return fit(prior, seen, fps=fps, floor=floor, body=body, steps=steps, solver=solver)
 
 
 @in_float32
@@ -84,14 +88,14 @@ def fit_joint_clips(
     This is for accelerators. On a CPU it is no faster than a loop. Clips of over ten seconds are fitted one by one.
     """
     if batch < 1:
-        raise InputError(f"the batch is {batch}; give at least 1")
-    jobs = []
+        raise InputError(f"`batch` is {batch}; give at least 1")
+    inputs = []
     for index, joints in enumerate(clips):
         try:
-            jobs.append(Job.open(prior, [_observe(prior, joints, None, noise)], fps=fps, floor=floor, steps=steps))
+            inputs.append(pad_input(prior, [_observe(prior, joints, None, noise)], fps=fps, floor=floor, steps=steps))
         except InputError as error:
             raise InputError(f"clip {index}: {error}") from None
-    return run_together(jobs, batch=batch)
+    return fit_together(inputs, batch=batch)
 
 
 @in_float32
@@ -112,15 +116,11 @@ def refine_motion(
       slack: How far off the motion's joints are thought to be, in metres.
       floor: The height of a level floor, if there is one.
     """
-    check_motion(motion, prior.skeleton, finite=True)
+    check_motion(motion, prior.skeleton)
     if not is_traced(slack) and not 0 < slack < np.inf:
-        raise InputError(f"the slack is {slack}; give a positive number of metres")
-    known = {"body": motion.skeleton, "frames": motion.frames, "weights": WEIGHTS["refining"], "guided": True}
-    job = Job.open(prior, observations, fps=motion.fps, floor=floor, **known)  # type: ignore[arg-type]
-    first = job.timeline.to_working(
-        Motion(motion.skeleton, quat.unit(motion.rotations), motion.translation, motion.fps)  # type: ignore[arg-type]
-    )
-    return job.run(anchor=anchor_motion(first, joint_spread=slack, rotation_spread=slack / _LEVER))
+        raise InputError(f"`slack` is {slack}; give a positive number of metres")
+    start = Start(motion=motion, joint_spread=slack, rotation_spread=slack / _LEVER)
+    return fit(prior, *observations, fps=motion.fps, floor=floor, body=motion.skeleton, weights=REFINING, start=start)
 
 
 def fit_estimates(prior: Prior, estimates: Motion, *, floor: Floor = None) -> Fit:
@@ -135,7 +135,16 @@ def fit_estimates(prior: Prior, estimates: Motion, *, floor: Floor = None) -> Fi
 
 
 def _observe(prior: Prior, joints: ArrayLike, confidence: ArrayLike | None, noise: float | None) -> Joints:
-    joints, weights = read_points(numbers(joints, "joints"), confidence, len(prior.skeleton.names), "joint")
+    joints, weights = check_points(joints, confidence, len(prior.skeleton.names), "joint")
     if not is_traced(joints, weights, prior.skeleton):
         check_size(joints, weights, prior.skeleton)
-    return Joints(joints, weights / (weights.max() + 1e-30), noise)
+    if confidence is not None:
+        weights = trim(_relative(*single(cut((joints, weights), pad(len(joints)).frames))), len(joints))
+    return Joints(joints, weights, noise)
+
+
+@program
+def _relative(joints: Array, confidence: Array) -> Float[Array, "frames joints"]:
+    """As a share of the highest of any joint that was seen."""
+    confidence = mask_points(joints, confidence)[1]
+    return confidence / (jnp.max(confidence) + 1e-30)

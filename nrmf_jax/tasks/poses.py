@@ -10,25 +10,25 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from nrmf_jax import geometry
-from nrmf_jax.arrays import in_float32, numbers
+from nrmf_jax.arrays import in_float32, is_traced, numbers, single
 from nrmf_jax.body import human
 from nrmf_jax.body.kinematics import forward_kinematics
 from nrmf_jax.body.marker_sets import Sites, joint_sites, marker_sites, recognise
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.observation import FREE, Observation, Posed
-from nrmf_jax.fitting.solve.problem import Problem, Shared
-from nrmf_jax.fitting.solve.solver import pose, solve
+from nrmf_jax.fitting.observation import Observation, Posed
+from nrmf_jax.fitting.pipeline import fit
 from nrmf_jax.fitting.sources.markers import place
-from nrmf_jax.fitting.start import anchor_motion, best_rotation, say_in_root
-from nrmf_jax.fitting.weights import WEIGHTS, Weights
+from nrmf_jax.fitting.start import Start, best_rotation, say_in_root
+from nrmf_jax.fitting.weights import POSING, Solver, Weights
 from nrmf_jax.prior.inputs import not_negative
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.prior.projection import project_pose
+from nrmf_jax.programs import program
 
 SPREAD = 0.7  # radians
-_STEPS = 6
+_SOLVER = Solver(max_steps=6, cost_tolerance=0.0, pad_to=1)
 _RAMP = (0.003, 0.1, 1.0)  # the targets' weight in each stage, so that limbs are drawn to them through plausible poses
 _JOINT_NOISE, _MARKER_NOISE = 0.005, 0.015  # metres
 
@@ -100,11 +100,11 @@ def solve_pose(
         )
     not_negative(spread, "spread")
     if count < 1:
-        raise InputError(f"the count is {count}; ask for at least one solution")
-    if not isinstance(targets, jax.core.Tracer) and not np.isfinite(targets).all(-1).any():
+        raise InputError(f"`count` is {count}; ask for at least one solution")
+    if not is_traced(targets) and not np.isfinite(targets).all(-1).any():
         raise InputError("every target is NaN; give at least one position")
     starts = draw_starts(prior, jax.random.split(key, count), spread, True)
-    return solve_from(prior, starts, targets, sites, skeleton.offsets, WEIGHTS["posing"])
+    return solve_from(prior, starts, *single((targets, sites, skeleton.offsets, POSING)))
 
 
 def find_sites(skeleton: Skeleton, labels: Sequence[str]) -> Sites:
@@ -122,7 +122,7 @@ def find_sites(skeleton: Skeleton, labels: Sequence[str]) -> Sites:
     return Sites(*(np.array(column) for column in zip(*rows, strict=True)))
 
 
-@jax.jit
+@program
 def draw_starts(prior: Prior, keys: PRNGKeyArray, spread: float, project: bool) -> Float[Array, "count joints 4"]:
     """Upright poses that face anywhere: noise about the mean pose, projected onto the plausible set if asked."""
     liveliness = prior.unit(1) / prior.unit(1).max()
@@ -132,8 +132,7 @@ def draw_starts(prior: Prior, keys: PRNGKeyArray, spread: float, project: bool) 
     return jnp.concatenate([heading, jnp.where(project, project_pose(prior, poses).pose, poses)], 1)
 
 
-@jax.jit
-@jax.default_matmul_precision("highest")
+@program
 def solve_from(
     prior: Prior, starts: Float[Array, "count joints 4"], targets: Array, sites: Sites, offsets: Array, weights: Weights
 ) -> Poses:
@@ -144,20 +143,18 @@ def solve_from(
     observation = Targets(
         targets[None], seen[None] / jnp.where(sites.spreads > 0, _MARKER_NOISE, _JOINT_NOISE)[None], sites
     )
-    stages = jax.tree.map(lambda weight: jnp.full(len(_RAMP), weight, float), weights)
-    stages = stages._replace(data=stages.data * np.asarray(_RAMP, np.float32), enough=0 * stages.enough)
-    skeleton, shared = prior.skeleton.with_offsets(offsets), Shared(offsets[1:], ((),))
+    stages = [weights.replace(data=share * weights.data) for share in _RAMP]
+    skeleton, fields = prior.skeleton.with_offsets(offsets), dataclasses.replace(prior, motion=None)
 
-    def from_start(start: Array) -> Poses:
-        rotations, joints = _align(skeleton, start, sites, targets, seen)
-        anchor = anchor_motion(
-            Motion(skeleton, rotations[None], joints[:1], 1.0), joint_spread=FREE, rotation_spread=1.0
-        )
-        problem = Problem((observation,), anchor, np.ones(1, bool), np.ones(1, bool), prior.config.fps, np.nan, True)
-        solution = solve(dataclasses.replace(prior, motion=None), problem, shared, stages, steps=_STEPS)
-        body = pose(prior.skeleton, solution.path, shared.offsets)
+    def from_start(rotations: Array) -> Poses:
+        rotations, joints = _align(skeleton, rotations, sites, targets, seen)
+        start = Start(motion=Motion(skeleton, rotations[None], joints[:1], prior.config.fps), rotation_spread=1.0)
+        options: dict[str, Any] = {"weights": stages, "solver": _SOLVER, "start": start}
+        result = fit(fields, observation, fps=prior.config.fps, floor=None, body=skeleton, **options)
+        motion = result.motion
+        body = Posed(*forward_kinematics(skeleton, motion.rotations, motion.translation), motion.rotations, offsets)
         error = jnp.sum(seen * geometry.safe_norm(place(sites, body)[0] - targets)) / jnp.maximum(seen.sum(), 1)
-        return Poses(body.rotations[0], body.joints[0] + origin, error, solution.converged)
+        return Poses(body.rotations[0], body.joints[0] + origin, error, result.converged)
 
     return jax.vmap(from_start)(starts)
 

@@ -10,20 +10,21 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nrmf_jax import geometry
-from nrmf_jax.arrays import in_float32
+from nrmf_jax.arrays import AnyArray, in_float32, is_traced
 from nrmf_jax.body import contacts, human
 from nrmf_jax.body.kinematics import forward_kinematics
 from nrmf_jax.body.motion import Motion, check_motion
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.pipeline import Job
-from nrmf_jax.fitting.solve.problem import Anchor
+from nrmf_jax.fitting.floor import usual_lowest
+from nrmf_jax.fitting.pipeline import fit
 from nrmf_jax.fitting.sources.joints import Joints
-from nrmf_jax.fitting.start import anchor_motion
-from nrmf_jax.fitting.weights import WEIGHTS
+from nrmf_jax.fitting.start import Start
+from nrmf_jax.fitting.weights import SAMPLING
 from nrmf_jax.prior import rollout
 from nrmf_jax.prior.dynamics import Frames, displace, displacements
 from nrmf_jax.prior.model import Prior, State
+from nrmf_jax.programs import scan
 
 TEMPERATURE, _HOTTEST = 0.8, 4.0
 _LOW = 0.06  # metres above the floor
@@ -44,8 +45,8 @@ class Sample:
     contacts: Bool[Array, "*count frames contacts"]
 
 
-class _Stage(NamedTuple):
-    """Where a rollout on the prior's own proportions is to be played."""
+class _Placement(NamedTuple):
+    """The body, the place and the floor to which a rollout on the prior's own proportions is carried over."""
 
     skeleton: Skeleton
     origin: Float[Array, " 3"]
@@ -88,77 +89,82 @@ def sample_motion(
     frames = max(1, round(seconds * prior.config.fps))
 
     def draw(key: PRNGKeyArray) -> Sample:
-        first, stage = _begin(prior, jax.random.fold_in(key, 0), start)
-        mood, blocks = rollout.RolloutState(first, jax.device_put(np.float32(0))), []
-        for block in range(-(-frames // rollout.BLOCK)):
-            mood, path = rollout.roll_out(prior, jax.random.fold_in(key, block + 1), mood, temperature)
-            blocks.append(path)
-        motion, observed, anchor = _play(prior, stage, first, blocks, frames=frames, held=start is not None)
+        first, placement = _begin(prior, jax.random.fold_in(key, 0), start)
+
+        def roll_out(state: rollout.RolloutState, block: AnyArray) -> tuple[rollout.RolloutState, Frames]:
+            return rollout.roll_out(prior, jax.random.fold_in(key, block + 1), state, temperature)
+
+        state = rollout.RolloutState(first, jax.device_put(np.float32(0)))
+        blocks = scan(roll_out, state, np.arange(-(-frames // rollout.BLOCK), dtype=np.int32))[1]
+        motion, seen, guess = _carry_over(prior, placement, first, blocks, frames=frames, held=start is not None)
         refined = motion
         if refine:
-            weights = WEIGHTS["sampling"]
-            job = Job.open(
-                prior, [observed], fps=motion.fps, floor=stage.floor, body=stage.skeleton, guided=True, check=False
-            )
-            job = job.on(job.schedule._replace(stages=(weights,) * len(job.schedule.stages)))
-            refined = job.find(anchor=anchor)[1].motion
-        return _finish(motion, refined, stage.floor, held=start is not None)
+            options: dict[str, Any] = {"body": placement.skeleton, "weights": SAMPLING, "start": guess}
+            refined = fit(prior, seen, fps=motion.fps, floor=placement.floor, **options).motion
+        return _finish(motion, refined, placement.floor, held=start is not None)
 
     if count is None:
         return draw(key)
-    samples = [draw(jax.random.fold_in(key, index)) for index in range(count)]
-    batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *samples)
-    return Sample(dataclasses.replace(batch.motion, skeleton=samples[0].motion.skeleton), batch.contacts)
+    indices = np.arange(count, dtype=np.int32)
+    batch = jax.device_put(scan(lambda _, index: (None, draw(jax.random.fold_in(key, index))), None, indices)[1])
+    skeleton = start.skeleton if isinstance(start, Motion) else prior.skeleton
+    return Sample(dataclasses.replace(batch.motion, skeleton=skeleton), batch.contacts)
 
 
-def _begin(prior: Prior, key: PRNGKeyArray, start: Motion | State | None) -> tuple[Frames, _Stage]:
+def _begin(prior: Prior, key: PRNGKeyArray, start: Motion | State | None) -> tuple[Frames, _Placement]:
     if isinstance(start, Motion):
         return _continue(prior, start)
     now = rollout.first_instant(prior, key) if start is None else rollout.place(prior, *start[:2])
-    return now, _Stage(prior.skeleton, now.translation[1], *jax.device_put((np.float32(1), np.float32(0))))
+    return now, _Placement(prior.skeleton, now.translation[1], *jax.device_put((np.float32(1), np.float32(0))))
 
 
 @jax.jit
-def _continue(prior: Prior, start: Motion) -> tuple[Frames, _Stage]:
+def _continue(prior: Prior, start: Motion) -> tuple[Frames, _Placement]:
     """A motion's last instant on the prior's proportions, as far above the floor at 0 as it was above its own."""
 
     def extent(skeleton: Skeleton) -> Array:
         return jnp.linalg.norm(skeleton.offsets[1:], axis=-1).sum()
 
     size, lowest = extent(start.skeleton) / extent(prior.skeleton), start.joints()[..., 1].min(1)
-    floor = contacts.floor_under(start.joints(), size)
+    floor = usual_lowest(lowest, jnp.isfinite(lowest)) - contacts.SOLE * size
     last = np.maximum([start.frames - 2, start.frames - 1], 0)
     now = Frames(geometry.normalize(start.rotations[last]), jnp.asarray(start.translation[last]) / size)
     rotations, moves = now.rotations[1], displacements(now) * start.fps / prior.config.fps
     height = (lowest[-1] - floor) / size - forward_kinematics(prior.skeleton, rotations, jnp.zeros(3))[0][:, 1].min()
-    stage = _Stage(start.skeleton, jnp.asarray(start.translation[-1]), size, floor)
-    return displace(rotations, jnp.zeros(3).at[1].set(height), moves), stage
+    placement = _Placement(start.skeleton, jnp.asarray(start.translation[-1]), size, floor)
+    return displace(rotations, jnp.zeros(3).at[1].set(height), moves), placement
 
 
 @functools.partial(jax.jit, static_argnames=("frames", "held"))
-def _play(
-    prior: Prior, stage: _Stage, first: Frames, blocks: list[Frames], *, frames: int, held: bool
-) -> tuple[Motion, Joints, Anchor]:
-    """The rollout as a motion on its stage, and as the evidence for its refinement."""
-    parts = zip((first.rotations[1:], first.translation[1:]), *blocks, strict=True)
-    rotations, path = (jnp.concatenate(part)[:frames] for part in parts)
-    motion = Motion(stage.skeleton, rotations, stage.origin[None] + stage.size * (path - path[:1]), prior.config.fps)
+def _carry_over(
+    prior: Prior, placement: _Placement, first: Frames, blocks: Frames, *, frames: int, held: bool
+) -> tuple[Motion, Joints, Start]:
+    """The rollout as a motion where it belongs, and as the evidence and the start of its refinement."""
+    rotations, path = (
+        jnp.concatenate([instant[1:], jax.lax.collapse(rolled, 0, 2)])[:frames]
+        for instant, rolled in zip(first, blocks, strict=True)
+    )
+    motion = Motion(
+        placement.skeleton, rotations, placement.origin[None] + placement.size * (path - path[:1]), prior.config.fps
+    )
     joints = motion.joints()
     loose = jnp.full(joints.shape[:2], _LOOSE, float)
     spread = loose.at[0].set(_HELD) if held else loose
-    anchor = anchor_motion(motion, joint_spread=loose, rotation_spread=spread)
-    if human.is_human(stage.skeleton) and frames > 1:
-        anchor = anchor._replace(contacts=_planted(joints[:, human.TOES], stage.floor, anchor.contacts))
-    return motion, Joints(joints, jnp.ones_like(spread), spread[:, 0]), anchor
+    planted = (
+        _planted(joints[:, human.TOES], placement.floor) if human.is_human(motion.skeleton) and frames > 1 else None
+    )
+    start = Start(motion=motion, joint_spread=loose, rotation_spread=spread, contacts=planted)
+    return motion, Joints(joints, jnp.ones_like(spread), spread[:, 0]), start
 
 
-def _planted(toes: Float[Array, "frames 2 3"], floor: Array, unknown: Float[Array, "frames contacts"]) -> Array:
+def _planted(toes: Float[Array, "frames 2 3"], floor: Array) -> Float[Array, "frames contacts"]:
     """Contact for the slower low toe of each step. The heads alone overlook a foot that the rollout lets slide."""
     low = jnp.maximum(toes[1:, :, 1], toes[:-1, :, 1]) - floor < _LOW
     speed = jnp.where(low, jnp.linalg.norm(jnp.diff(toes, axis=0), axis=-1), jnp.inf)
     stands = jnp.pad(speed < speed[:, ::-1], ((1, 1), (0, 0)))
     columns = np.searchsorted(contacts.JOINTS, human.TOES)
-    return jnp.asarray(unknown).at[:, columns].set(jnp.where(stands[1:] | stands[:-1], 1.0, jnp.nan))
+    unknown = jnp.full((len(toes), len(contacts.JOINTS)), jnp.nan)
+    return unknown.at[:, columns].set(jnp.where(stands[1:] | stands[:-1], 1.0, jnp.nan))
 
 
 @functools.partial(jax.jit, static_argnames="held")
@@ -177,7 +183,7 @@ def _check(prior: Prior, seconds: float, count: int | None, start: Any, temperat
         raise InputError(f"the length is {seconds} seconds; give a positive one")
     if count is not None and count < 1:
         raise InputError(f"the count is {count}; ask for at least one sample")
-    if not isinstance(temperature, jax.core.Tracer) and not 0 <= temperature <= _HOTTEST:
+    if not is_traced(temperature) and not 0 <= temperature <= _HOTTEST:
         raise InputError(f"the temperature is {temperature}; give one from 0 to {_HOTTEST:g}")
     if start is None:
         return
@@ -189,5 +195,5 @@ def _check(prior: Prior, seconds: float, count: int | None, start: Any, temperat
         prior.check_pose(*values)
     else:
         raise InputError("the start is neither a Motion nor a single State; give a take's `.motion`, or vmap over many")
-    if not all(isinstance(value, jax.core.Tracer) or np.isfinite(value).all() for value in values):
+    if not all(is_traced(value) or np.isfinite(value).all() for value in values):
         raise InputError("the start ends with missing values; fill them with `inbetween` first")

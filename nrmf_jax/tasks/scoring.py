@@ -11,14 +11,15 @@ from nrmf_jax import geometry
 from nrmf_jax.arrays import single
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion, check_motion
-from nrmf_jax.fitting import windows
 from nrmf_jax.fitting.floor import given_height
-from nrmf_jax.fitting.rates import Timeline
+from nrmf_jax.fitting.rates import Timeline, resample
+from nrmf_jax.fitting.windows import Windows, cut, pad
 from nrmf_jax.prior.model import ORDERS, Prior, states
 from nrmf_jax.prior.motion_features import STRIDE
 from nrmf_jax.prior.motion_field import SLIP_FRAMES
 from nrmf_jax.prior.motion_flow import Clips, displacement
 from nrmf_jax.prior.projection import percentile
+from nrmf_jax.programs import program
 
 _CHUNK = 512
 _APART = 0.25  # seconds between the frames named as worst, and the least that a fault lasts
@@ -112,19 +113,20 @@ def _score_windows(prior: Prior, motion: Motion, floor: float) -> tuple[tuple[np
     whole = np.isfinite(motion.rotations).all((1, 2)) & np.isfinite(motion.translation).all(1)
     path = quat.fill_vectors(np.asarray(motion.translation), np.zeros(3))
     timeline = Timeline.plan(motion.frames, motion.fps, prior.config.fps)
-    working = timeline.to_working(Motion(motion.skeleton, quat.fill(np.asarray(motion.rotations)), path, motion.fps))
-    plan = windows.plan_windows(working.frames)
-    clips = (
-        Clips(working.skeleton, working.rotations[at], working.translation[at], floor, valid)  # type: ignore[arg-type]
-        for at, valid in plan
-    )  # type: ignore[arg-type]
-    found = windows.join(plan, [_judge(prior, single(clip)) for clip in clips])
-    distance, rank, skating, floating, away = windows.cut(found, timeline.nearest_working)
+    filled = Motion(motion.skeleton, quat.fill(np.asarray(motion.rotations)), path, motion.fps)
+    working = resample(filled, timeline.working_frames, timeline.working_fps)
+
+    def judge(valid: Array, rotations: Array, translation: Array) -> tuple[Array, ...]:
+        return _judge(prior, single(Clips(working.skeleton, rotations, translation, floor, valid)))  # type: ignore[arg-type]
+
+    padded = cut((working.rotations, working.translation), pad(working.frames).frames)
+    found = Windows.plan(working.frames).map(judge, *padded)
+    distance, rank, skating, floating, away = cut(found, timeline.nearest_working)
     faults = {"skating": whole & (skating > _SKATING), "floating": whole & (floating > _FLOATING)}
     return (np.where(whole, distance, np.nan), np.where(whole, rank, np.nan), away), faults
 
 
-@jax.jit
+@program
 def _judge(prior: Prior, clip: Clips) -> tuple[Array, ...]:
     field, clips = prior.motion_prior(), jax.tree.map(lambda leaf: leaf[None], clip)
     distance, skating, floating = (
@@ -153,7 +155,7 @@ def _score_frames(prior: Prior, pose: Float[np.ndarray, "frames joints 4"], fps:
     return [np.concatenate(column, 1)[:, : len(pose)] for column in zip(*parts, strict=True)]
 
 
-@jax.jit
+@program
 def _score(prior: Prior, pose: Array, around: Array, fps: float) -> tuple[Array, ...]:
     _, velocity, acceleration = states(around, fps)
     inputs = geometry.normalize(pose), velocity[:, 1], acceleration[:, 1]

@@ -1,19 +1,17 @@
 """Fits to markers and to point clouds."""
 
-import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from nrmf_jax.arrays import AnyArray, in_float32, in_numpy, is_traced, namespace, numbers
+from nrmf_jax.arrays import AnyArray, in_float32, in_numpy, is_traced, numbers
 from nrmf_jax.body import human
 from nrmf_jax.body.marker_sets import Sites, choose_markers, marker_sites
 from nrmf_jax.body.model import BodyModel
-from nrmf_jax.body.posing import world_frames
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.body.surface import BETAS, sample_skin
 from nrmf_jax.detect.cloud_search import search_joints
@@ -22,15 +20,15 @@ from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.floor import Floor
 from nrmf_jax.fitting.noise import check_noise
 from nrmf_jax.fitting.observation import Observation
-from nrmf_jax.fitting.pipeline import Job, fit
+from nrmf_jax.fitting.pipeline import fit
 from nrmf_jax.fitting.result import Fit
-from nrmf_jax.fitting.sources.build import Build
-from nrmf_jax.fitting.sources.markers import Markers, check_markers, wear
-from nrmf_jax.fitting.sources.points import Points
+from nrmf_jax.fitting.sources.body_shape import BodyShape
+from nrmf_jax.fitting.sources.clouds import Clouds
+from nrmf_jax.fitting.sources.markers import check_markers, named_markers
+from nrmf_jax.fitting.windows import pad
 from nrmf_jax.prior.model import Prior
-from nrmf_jax.tasks._worn import fit_worn
+from nrmf_jax.programs import rowwise, stack
 
-_BATCH = 14  # sets are padded to a multiple of so many markers, to share compiled programs. Vicon's 41 waste little
 POINTS = 192  # of each frame, drawn at random
 _FEWEST = 16  # points in a frame that counts
 _SEARCH_RATE = 15.0  # frames a second in which a first pose is sought
@@ -79,35 +77,19 @@ def fit_markers(
     found = (
         Reading(*choose_markers(labels, subject)) if is_traced(positions) else read_labels(labels, positions, subject)
     )
-    columns, names, unknown = np.array(list(found.names)), tuple(found.names.values()), np.array(found.unknown, int)
-    count = _BATCH * math.ceil((len(columns) + len(unknown)) / _BATCH)
+    unknown = np.array(found.unknown, int)
 
-    def run(columns: np.ndarray, others: Sites | None = None) -> Fit:
-        worn = wear(prior, positions[:, columns], names, noise, others=others, count=count)
-        job = Job.open(prior, [worn], fps=fps, floor=floor, body=body, check=False)
-        return _with_columns(worn, fit_worn(job), columns, len(labels))
+    def run(others: tuple[Any, Sites] | None = None) -> Fit:
+        seen = named_markers(prior, positions, found.names, noise, others=others, room=len(found.names) + len(unknown))
+        return in_numpy(fit(prior, seen, fps=fps, floor=floor, body=body))
 
-    result = run(columns)
+    result = run()
     if len(unknown) and not is_traced(result):
-        placed, sites = place_markers(result.motion, np.asarray(positions)[:, unknown], marker_sites(names).carriers)
+        carriers = marker_sites(list(found.names.values())).carriers
+        placed, sites = place_markers(result.motion, np.asarray(positions)[:, unknown], carriers)
         if len(placed):
-            return run(np.concatenate([columns, unknown[placed]]), sites)
+            return run((unknown[placed], sites))
     return result
-
-
-def with_markers(job: Job, result: Fit, labels: Sequence[str], subject: str | None) -> Fit:
-    """A fit to `Markers`, with where its body puts the marker of each label."""
-    (worn,) = job.given
-    assert isinstance(worn, Markers)
-    return _with_columns(worn, result, np.array(list(choose_markers(labels, subject)[1])), len(labels))
-
-
-def _with_columns(worn: Markers, result: Fit, columns: np.ndarray, count: int) -> Fit:
-    result, rows = in_numpy(result), np.full(count, -1)
-    rows[columns] = np.arange(len(columns))
-    placed = worn.sites(result.unknowns[0]).on(*world_frames(result.motion), result.motion.skeleton.offsets)
-    markers = namespace(placed).where(rows[None, :, None] >= 0, placed[:, rows], np.nan)
-    return dataclasses.replace(result, markers=markers, unknowns=(result.unknowns[0][: len(columns)],))
 
 
 @in_float32
@@ -135,10 +117,8 @@ def fit_points(
       True
     """
     human.check_human(prior.skeleton, "point clouds")
-    result = fit(
-        prior, observe_points(body, clouds, fps=fps, sensor=sensor, joints=joints, noise=noise), fps=fps, floor=floor
-    )
-    return in_numpy(dataclasses.replace(result, betas=result.unknowns[0]))
+    seen = observe_points(body, clouds, fps=fps, sensor=sensor, joints=joints, noise=noise)
+    return in_numpy(fit(prior, seen, fps=fps, floor=floor))
 
 
 def observe_points(
@@ -167,7 +147,7 @@ def observe_points(
     check_noise(noise)
     points, counted = _draw(clouds)
     if sensor is not None and (np.shape(sensor) != (3,) or not (is_traced(sensor) or np.isfinite(sensor).all())):
-        raise InputError(f"the sensor is {sensor}; give its position as three numbers")
+        raise InputError(f"`sensor` is {sensor}; give its position as three numbers")
     if is_traced(body) or (joints is None and is_traced(points, sensor)):
         raise InputError("traced clouds need rough `joints` to start from, and a body that is not traced")
     skin, eye = sample_skin(body), None if sensor is None else numbers(sensor, "sensor")
@@ -180,28 +160,29 @@ def observe_points(
         raise InputError(f"the joints have shape {rough.shape}; give ({len(points)}, 22, 3)")
     if not is_traced(rough) and not np.isfinite(rough).all(-1).any():
         raise InputError("every joint to start from is missing; give at least one, or none")
-    build = None if body.name == "open" else Build.of(jax.device_get(body), human.SKELETON, BETAS)
+    shape = None if body.name == "open" else BodyShape.of(jax.device_get(body), human.SKELETON, BETAS)
     eye = np.full(3, np.nan) if eye is None else eye
-    return Points(points, counted, rough, eye, np.nan if noise is None else noise, skin, build)
+    return Clouds(points, counted, rough, eye, np.nan if noise is None else noise, skin, shape)
 
 
 def _draw(clouds: Any) -> tuple[Float[AnyArray, "frames points 3"], Bool[AnyArray, "frames points"]]:
     """`POINTS` points of each frame, in a fixed random order. Those of a smaller cloud repeat and count once."""
-    xp, rng = namespace(clouds), np.random.default_rng(0)
-    drawn: list = []
+    rng, drawn = np.random.default_rng(0), []
     for frames in [clouds] if getattr(clouds, "ndim", 0) == 3 else (numbers(cloud, "points")[None] for cloud in clouds):
-        frames = xp.asarray(frames) if frames.size else np.full((len(frames), 1, 3), np.nan)
+        frames = numbers(frames, "points") if frames.size else np.full((len(frames), 1, 3), np.nan)
         if frames.ndim != 3 or frames.shape[2] != 3:
             raise InputError(f"the cloud of frame {len(drawn)} has shape {frames.shape[1:]}; give (points, 3)")
-        frames = frames[:, rng.permutation(frames.shape[1])]
-        finite = xp.isfinite(frames).all(-1)
-        count = finite.sum(1, keepdims=True)
-        order = xp.take_along_axis(
-            xp.argsort(~finite, 1, stable=True), np.arange(POINTS)[None] % xp.maximum(count, 1), 1
-        )
-        counted = (np.arange(POINTS)[None] < count) & (count >= _FEWEST)
-        drawn.append((xp.nan_to_num(xp.take_along_axis(frames, order[..., None], 1)), counted))
-    if not drawn or (xp is np and not any(counted.any() for _, counted in drawn)):
+        rows, valid = pad(frames.shape[1])
+        drawn.append(_first_finite(frames[:, rng.permutation(frames.shape[1])[rows]], valid))
+    if not drawn or not (is_traced(drawn) or any(counted.any() for _, counted in drawn)):
         raise InputError(f"no frame has {_FEWEST} points; check the clouds or the mask")
-    points, counted = map(xp.concatenate, zip(*drawn, strict=True))
-    return points, counted
+    points, counted = stack(drawn)
+    return points.reshape(-1, POINTS, 3), counted.reshape(-1, POINTS)
+
+
+@rowwise(2, 1, block=1)
+def _first_finite(points: Float[Array, "frames many 3"], valid: Bool[Array, "frames many"]) -> tuple[Array, Array]:
+    rank = jnp.cumsum(valid & jnp.isfinite(points).all(-1), 1)
+    count, wanted = rank[:, -1:], np.arange(POINTS)[None]
+    chosen = jax.vmap(jnp.searchsorted)(rank, 1 + wanted % jnp.maximum(count, 1))
+    return jnp.nan_to_num(jnp.take_along_axis(points, chosen[..., None], 1)), (wanted < count) & (count >= _FEWEST)

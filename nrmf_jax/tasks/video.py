@@ -1,37 +1,45 @@
 """Fits to the 2D keypoints of one or more cameras, with or without a mesh regressor's estimates."""
 
 import dataclasses
-from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from nrmf_jax.arrays import AnyArray, constant, dual, in_float32, in_numpy, is_traced, namespace, single
+from nrmf_jax import geometry
+from nrmf_jax.arrays import AnyArray, in_float32, in_numpy, is_traced, single
 from nrmf_jax.body import contacts, human, keypoints
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.axes import to_y_up
 from nrmf_jax.body.keypoints import BLAZEPOSE, USUAL
+from nrmf_jax.body.kinematics import forward_kinematics
 from nrmf_jax.body.model import BodyModel
 from nrmf_jax.body.motion import Motion, check_motion
-from nrmf_jax.body.posing import world_frames
+from nrmf_jax.body.posing import to_matrices, world_frames
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.detect.video import Cameras, Footage, View, read_footage, standing_axis
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting import start
-from nrmf_jax.fitting.floor import Floor, find_floor, given_height
-from nrmf_jax.fitting.levelling import Turn, level_by_feet, levelling, moved, rigid
+from nrmf_jax.fitting import weights as presets
+from nrmf_jax.fitting.floor import Floor, estimate_floor, given_height, usual_lowest
+from nrmf_jax.fitting.levelling import Turn, level_by_feet, levelling, moved
 from nrmf_jax.fitting.noise import check_noise
-from nrmf_jax.fitting.observation import Observation
-from nrmf_jax.fitting.pipeline import Found, Job
-from nrmf_jax.fitting.result import Fit
+from nrmf_jax.fitting.observation import Observation, Posed, replace
+from nrmf_jax.fitting.pipeline import fit, plan_solver
+from nrmf_jax.fitting.rates import Timeline, resample
+from nrmf_jax.fitting.result import Fit, KeypointFit
 from nrmf_jax.fitting.shapes import UP, Shape, lift_views, merge_shapes
 from nrmf_jax.fitting.sources.images import ROUGHNESS, TRUNK, Images
+from nrmf_jax.fitting.sources.keypoints import locate
 from nrmf_jax.fitting.sources.rotations import Rotations
+from nrmf_jax.fitting.start import best_rotation, complete
 from nrmf_jax.fitting.views import Views, measure_size
-from nrmf_jax.fitting.weights import WEIGHTS, Weights
+from nrmf_jax.fitting.windows import Windows, cut, pad, trim
 from nrmf_jax.io.lifter_file import load_lifter
 from nrmf_jax.prior.lifter import JOINTS
 from nrmf_jax.prior.model import Prior
+from nrmf_jax.programs import indexable, program, stack
 
 STANDARD_HEIGHT = 1.77  # metres, of the lifter's body
 _HEIGHTS = (0.5, 2.5)  # metres
@@ -57,7 +65,7 @@ def fit_keypoints(
     person: int = 0,
     estimates: Motion | None = None,
     body: BodyModel | Skeleton | None = None,
-) -> Fit:
+) -> KeypointFit:
     """Fit motion to the 2D keypoints of one image, one video or several synchronised videos.
 
     Under `jit`, `vmap` and `grad`, give one person's arrays, the `cameras`, the `layout`, and `up` for posed cameras.
@@ -80,9 +88,8 @@ def fit_keypoints(
       body: As for `fit`.
 
     Returns:
-      A `Fit` with `cameras`, `keypoints`, `up` and `layout`, in NumPy unless it is traced. Its world is the
-      calibration's, turned so that `up` becomes Y. A lone camera without a pose stands above the origin of a level
-      world, and looks along -Z.
+      The fit, in NumPy unless it is traced. Its world is the calibration's, turned so that `up` becomes Y. A lone
+      camera without a pose stands above the origin of a level world, and looks along -Z.
 
     Example:
       >>> import numpy, nrmf_jax
@@ -110,22 +117,29 @@ def observe_keypoints(
     The arguments are those of `fit_keypoints`.
     """
     footage = read_footage(views, cameras, layout=layout, fps=fps, person=person)
-    return observe_footage(footage, quat.IDENTITY, noise, height)[0]
+    return observe_turned(footage, quat.IDENTITY, noise, height)
+
+
+@in_float32
+def observe_turned(footage: Footage, turn: Turn, noise: float | None, height: float | None) -> Images:
+    """The footage as an observation, once its world has turned to about Y up."""
+    views = Views.through(footage.cameras, footage.pixels).turned(single(turn))
+    return trim(_observe_padded(footage, views, noise, height)[0], footage.pixels.shape[1])
 
 
 class _Scene(NamedTuple):
-    """The evidence in the world of the fit, which `turn` leads to from the calibration's."""
+    """The evidence in the world of the fit, to which `turn` leads from the calibration's. The images are padded."""
 
     images: Images
     estimates: Motion | None
     turn: Turn
 
     def turned(self, turn: Turn) -> "_Scene":
-        views, shape = self.images.views.in_world(rigid(turn)), self.images.shape.turned(turn)
-        estimates = self.estimates and moved(self.estimates, turn)
-        return _Scene(self.images._with(views=views, shape=shape), estimates, quat.multiply(turn, self.turn))
+        images = _turn_images(self.images, single(turn))
+        return _Scene(images, self.estimates and moved(self.estimates, turn), quat.multiply(turn, self.turn))
 
 
+@in_float32
 def fit_footage(
     prior: Prior,
     footage: Footage,
@@ -136,89 +150,102 @@ def fit_footage(
     height: float | None = None,
     estimates: Motion | None = None,
     body: BodyModel | Skeleton | None = None,
-    weights: Weights | None = None,
-) -> Fit:
-    """`fit_keypoints` once the person is found. The world is levelled and the body sized between the two rounds."""
-    (pixels, cameras, layout, fps, *_), stated = footage, not (floor is None or isinstance(floor, str))
-    given = given_height(floor)
+    weights: presets.Weights | None = None,
+) -> KeypointFit:
+    """`fit_keypoints` once the person is found. The world is levelled and the body sized between two fits."""
+    cameras, frames = footage.cameras, footage.pixels.shape[1]
+    stated, given = not (floor is None or isinstance(floor, str)), given_height(floor)
     # A world that is some camera's own frame has no reason to be level.
-    poses = [] if is_traced(cameras) else [camera.extrinsics(pixels.shape[1]) for camera in cameras]
-    lone = len(poses) == 1 and np.allclose(poses[0], np.eye(3, 4))
-    level = not lone and (
-        up is not None or not any(np.allclose(pose[0, :, :3], np.eye(3), atol=1e-4) for pose in poses)
-    )
+    poses = [] if is_traced(cameras) else [camera.extrinsics(frames) for camera in cameras]
+    own_frames = [np.allclose(pose[0, :, :3], np.eye(3), atol=1e-4) for pose in poses]
+    lone = own_frames == [True] and np.allclose(poses[0][..., 3], 0)
+    level = not lone and (up is not None or not any(own_frames))
     if stated and not (level or lone):
-        raise InputError("the calibration's world is a camera's own frame, so a floor height needs --up as well")
-    up = up or ("-y" if lone else standing_axis(Views.through(cameras, pixels)))
+        raise InputError("the calibration's world is a camera's own frame, so a `floor` height needs `up` as well")
+    views = Views.through(cameras, footage.pixels)
+    up = up or ("-y" if lone else standing_axis(views))
     upright = quat.multiply(_FACING if lone else quat.IDENTITY, to_y_up(up))
 
-    images, vertical = observe_footage(footage, upright, noise, height)
-    scene = _Scene(images, None, upright) if estimates is None else _with_estimates(images, estimates, upright)
-    scene = scene if level else scene.turned(levelling(vertical))
-
+    images, to_level = _observe_padded(footage, views.turned(single(upright)), noise, height)
+    scene = _Scene(images, None, upright) if estimates is None else _with_estimates(images, estimates, frames, upright)
+    scene = scene if level else scene.turned(to_level)
     # Where nothing else tells the body's size, the regressor's shape does.
     if body is None and height is None and len(cameras) == 1 and not (stated and level):
         body = _own_bones(estimates)
 
     guided = weights is not None or prior.initialiser is not None
-    weights = weights or WEIGHTS["video" if estimates is None else "video and estimates"]
+    weights = weights or (presets.VIDEO if estimates is None else presets.VIDEO_AND_ESTIMATES)
     # The initialiser cannot measure bones in a few frames, so they are held the less.
-    weights = weights._replace(offsets=weights.offsets * min(pixels.shape[1] / (_MEASURED * fps), 1))
+    weights = weights.replace(offsets=weights.offsets * min(frames / (_MEASURED * footage.fps), 1))
+    solver = dataclasses.replace(plan_solver([images], guided=prior.initialiser is not None), rounds=1)
 
-    def job(scene: _Scene, floor: Floor) -> Job:
-        seen = [] if scene.estimates is None else [Rotations(scene.estimates.rotations, _ESTIMATES)]
-        return Job.open(
-            prior, [scene.images, *seen], fps=fps, floor=floor, body=body, weights=weights if guided else None
-        )
+    def fit_scene(scene: _Scene, floor: Floor, start: Fit | None = None) -> Fit:
+        rotations = [] if scene.estimates is None else [Rotations(scene.estimates.rotations, _ESTIMATES)]
+        options: dict[str, Any] = {
+            "body": body,
+            "weights": weights if guided else None,
+            "solver": solver,
+            "start": start,
+        }
+        return fit(prior, trim(scene.images, frames), *rotations, fps=footage.fps, floor=floor, **options)
 
-    # The first round has no floor: it finds the feet, which then tell where the floor is and how it slopes.
-    found = job(scene, None).find(rounds=range(1))[1]
-    if floor is not None and (not level or (stated and len(cameras) == 1 and height is None)):
-        joints = world_frames(found.motion)[0]
-        touching = start.complete_joints(prior, joints, np.ones(joints.shape[:2]), ROUGHNESS).contacts
-        if level:
-            scene, found = _standing_on(scene, found, find_floor("estimate", joints, touching), given)
-        else:
-            turn = levelling(level_by_feet(joints, touching, found.motion.fps))
-            scene, found = scene.turned(turn), found._replace(motion=moved(found.motion, turn))
-    result = in_numpy(job(scene, floor if level or floor is None else "estimate").run(found=found, rounds=range(1, 2)))
+    # The first fit has no floor: it finds the feet, which then tell where the floor is and how it slopes.
+    first = indexable(fit_scene(scene, None))
+    if floor is not None and not level:
+        turn = _find_ground(prior, first.motion)[0]
+        scene, first = scene.turned(turn), dataclasses.replace(first, motion=moved(first.motion, turn))
+    elif stated and len(cameras) == 1 and height is None:
+        scene, first = _standing_on(scene, first, _find_ground(prior, first.motion)[1], given)
+    result = in_numpy(fit_scene(scene, floor if level or floor is None else "estimate", first))
 
-    xp = namespace(result)
-    world, back, shift = upright, quat.multiply(upright, quat.inverse(scene.turn)), np.zeros(3)
+    world, back, shift = upright, quat.multiply(upright, quat.inverse(scene.turn)), 0 * UP
     if lone:
-        lowest = contacts.floor_under(constant(world_frames(result.motion)[0]))
-        world, back = scene.turn, quat.IDENTITY
-        shift = ((given if stated else 0) - xp.where(xp.isnan(result.floor), lowest, result.floor)) * UP
-    result = dataclasses.replace(
-        result,
-        motion=single(moved(result.motion, back, shift)),
-        floor=result.floor + shift[1] if level or lone else np.nan,
-        cameras=tuple(camera.in_world(rigid(world, shift)) for camera in cameras),
-        keypoints=pixels,
-        up="y" if lone else up,
-        layout=layout,
+        index, valid = pad(frames)
+        ground = _floor_or_lowest(*single((cut(world_frames(result.motion)[0], index), valid, result.floor)))
+        world, back, shift = scene.turn, quat.IDENTITY, ((given if stated else 0) - indexable(ground)) * UP
+    changed = {
+        "motion": single(moved(result.motion, back, shift)),
+        "floor": result.floor + shift[1] if level or lone else np.nan,
+        "layout": footage.layout,
+    }
+    placed = tuple(camera.in_world(to_matrices(world), shift) for camera in cameras)
+    return in_numpy(
+        KeypointFit(**vars(result) | changed, cameras=placed, keypoints=footage.pixels, up="y" if lone else up)
     )
-    return in_numpy(result)
 
 
-def observe_footage(footage: Footage, turn: Turn, noise: float | None, height: float | None) -> tuple[Images, AnyArray]:
-    """The keypoints in a world that has turned to about Y up, and the vertical that the lifter sees in it."""
-    (pixels, cameras, _, fps, _, solid), xp = footage, namespace(footage.pixels, footage.cameras)
+def _observe_padded(footage: Footage, views: Views, noise: float | None, height: float | None) -> tuple[Images, Turn]:
+    """The padded observation, given the views in a world with Y about up; and the turn that levels that world."""
     check_noise(noise)
-    if height is not None and len(cameras) > 1:
-        raise InputError("several cameras measure the person themselves; drop the height")
+    if height is not None and len(footage.cameras) > 1:
+        raise InputError("several cameras measure the person themselves; drop `height`")
     if height is not None and not is_traced(height) and not _HEIGHTS[0] <= height <= _HEIGHTS[1]:
-        raise InputError(f"a height of {height:g} is impossible; give the person's in metres")
-    views = Views.through(cameras, pixels).in_world(rigid(turn))
-    if not is_traced(views) and not views.present.any():
+        raise InputError(f"a `height` of {height:g} is impossible; give the person's in metres")
+    if not is_traced(views) and not jax.device_get(views).present.any():
         raise InputError("no frame shows enough of a body; at least three keypoints of the limbs are needed")
-    shape, vertical = lift_views(load_lifter(), views, fps=fps, solid=solid)
-    size = 1.0 if height is None else height / STANDARD_HEIGHT
-    if len(cameras) > 1:
-        size = xp.nan_to_num(measure_size(views, shape.points[:, JOINTS:]), nan=1.0)
-    focal = xp.stack([camera.matrix[..., 0, 0].mean() for camera in cameras])
-    angle, detector = (np.nan if noise is None else noise) / constant(focal), USUAL if solid is None else BLAZEPOSE
-    return Images(views, shape.scaled(size), focal, angle, detector), vertical
+    landmarks = None
+    if footage.landmarks is not None:
+        frames, valid = pad(footage.pixels.shape[1])
+        landmarks = single(cut(footage.landmarks.swapaxes(0, 1), frames) * valid[:, None, None, None])
+    shape, vertical = lift_views(load_lifter(), views, fps=footage.fps, landmarks=landmarks)
+    focal = stack([camera.matrix[..., 0, 0].mean() for camera in footage.cameras])
+    size, pixels = 1.0 if height is None else height / STANDARD_HEIGHT, np.nan if noise is None else noise
+    return _observe(views, shape, vertical, *single((focal, pixels, size, USUAL if landmarks is None else BLAZEPOSE)))
+
+
+@program
+def _observe(
+    views: Views, shape: Shape, vertical: Array, focal: Array, noise: Array, size: Array, detector: keypoints.Detector
+) -> tuple[Images, Turn]:
+    if len(focal) > 1:
+        size = jnp.nan_to_num(measure_size(views, shape.points[:, JOINTS:]), nan=1.0)
+    angle = noise / jax.lax.stop_gradient(focal)
+    return Images(views, shape.scaled(size), focal, angle, detector, jnp.float32(1)), levelling(vertical)
+
+
+@program
+def _turn_images(images: Images, turn: Turn) -> Images:
+    return replace(images, views=images.views.turned(turn), shape=images.shape.turned(turn))
 
 
 def _own_bones(estimates: Motion | None) -> Skeleton | None:
@@ -228,44 +255,72 @@ def _own_bones(estimates: Motion | None) -> Skeleton | None:
     return None if np.allclose(estimates.skeleton.offsets, human.SKELETON.offsets, atol=1e-3) else estimates.skeleton
 
 
-@dual
-def _with_estimates(xp: ModuleType, images: Images, estimates: Motion, turn: Turn) -> _Scene:
+def _with_estimates(images: Images, estimates: Motion, frames: int, turn: Turn) -> _Scene:
     """Average a regressor's bodies with the lifter's. Their frame, which regressors do not state, is found."""
     check_motion(estimates, human.SKELETON)
-    (lifted, precision, sight), limbs = images.shape, keypoints.LIMB_JOINTS
-    if estimates.frames != len(lifted):
+    if estimates.frames != frames:
         raise InputError(
-            f"there are {estimates.frames} estimates for {len(lifted)} frames of keypoints; "
+            f"there are {estimates.frames} estimates for {frames} frames of keypoints; "
             "give one human pose per frame, with NaN where there is none"
         )
-    whole = xp.isfinite(estimates.rotations).all((1, 2))
-    rotations = xp.where(whole[:, None, None], estimates.rotations, quat.IDENTITY)
-    joints, matrices = world_frames(Motion(human.SKELETON, rotations, np.zeros((len(whole), 3)), 1.0))
-    points = xp.concatenate([joints, keypoints.locate(joints, matrices)], 1) - joints[:, TRUNK].mean(1, keepdims=True)
-    onto = in_numpy(
-        start.best_rotation(
-            xp.einsum("tj,tja,tjb->ab", whole[:, None] * precision[:, limbs], lifted[:, limbs], points[:, limbs])
-        )
-    )
-    usual = xp.nanmedian(constant(xp.where(precision > 0, precision, np.nan)), 0)
-    shape = merge_shapes([images.shape, Shape(quat.rotate(onto, points), whole[:, None] * usual, 0 * sight)])
-    return _Scene(images._with(shape=shape, trust=_TRUST_BESIDE), moved(estimates, onto), turn)
+    index, valid = pad(frames)
+    shape, onto = _merge_estimates(images.shape, single(cut(estimates.rotations, index)), valid)
+    return _Scene(replace(images, shape=shape, trust=np.float32(_TRUST_BESIDE)), moved(estimates, onto), turn)
 
 
-@dual
-def _standing_on(xp: ModuleType, scene: _Scene, found: Found, seen: AnyArray, floor: AnyArray) -> tuple[_Scene, Found]:
+@program
+def _merge_estimates(lifted: Shape, rotations: Float[Array, "frames 22 4"], valid: Array) -> tuple[Shape, Turn]:
+    whole = valid & jnp.isfinite(rotations).all((1, 2))
+    rotations = geometry.normalize(jnp.where(whole[:, None, None], rotations, geometry.identity((1, 1))))
+    joints, orientations = forward_kinematics(human.SKELETON, rotations, jnp.zeros((len(whole), 3)))
+    body = Posed(joints, orientations, rotations, jnp.asarray(human.SKELETON.offsets))
+    points = jnp.concatenate([joints, locate(body, keypoints.PLACES)], 1) - joints[:, TRUNK].mean(1, keepdims=True)
+    limbs = keypoints.LIMB_JOINTS
+    weights = whole[:, None] * lifted.precision[:, limbs]
+    onto = best_rotation(jnp.einsum("tj,tja,tjb->ab", weights, lifted.points[:, limbs], points[:, limbs]))
+    usual = jnp.nanmedian(jax.lax.stop_gradient(jnp.where(lifted.precision > 0, lifted.precision, jnp.nan)), 0)
+    estimated = Shape(geometry.rotate(onto, points), whole[:, None] * usual[None], jnp.zeros_like(points))
+    return merge_shapes(stack([lifted, estimated])), onto
+
+
+def _find_ground(prior: Prior, motion: Motion) -> tuple[Turn, Float[AnyArray, ""]]:
+    """The turn that levels the places where a fitted body plants its feet, and the floor's height before it."""
+    timeline = Timeline.plan(motion.frames, motion.fps, prior.config.fps)
+    frames, valid = pad(timeline.working_frames)
+    joints = single(cut(world_frames(resample(motion, timeline.working_frames, timeline.working_fps))[0], frames))
+    precision = np.full(joints.shape[:2], ROUGHNESS**-2, np.float32)
+    touching = complete(prior, Windows.plan(timeline.working_frames), joints, precision, np.float32(np.nan)).contacts
+    return indexable(_ground(joints, touching, valid, np.float32(timeline.working_fps)))
+
+
+@program
+def _ground(joints: Array, touching: Array, valid: Array, fps: Array) -> tuple[Turn, Float[Array, ""]]:
+    turn = levelling(level_by_feet(joints, jnp.nan_to_num(touching) * valid[:, None], fps))
+    return turn, estimate_floor(joints, touching, valid, fps)
+
+
+@program
+def _floor_or_lowest(joints: Array, valid: Array, floor: Array) -> Float[Array, ""]:
+    lowest = usual_lowest(jax.lax.stop_gradient(joints)[..., 1].min(1), valid) - contacts.SOLE
+    return jnp.where(jnp.isnan(floor), lowest, floor)
+
+
+def _standing_on(scene: _Scene, first: Fit, seen: AnyArray, floor: AnyArray) -> tuple[_Scene, Fit]:
     """One camera cannot tell size from distance, but a known floor can: scale the body about the camera to reach it."""
-    motion, centres = found.motion, scene.images.views.centres[:, 0]
-    above = centres[:, 1].mean()
-    scale = xp.where(
-        (above - floor > _LOW_CAMERA) & xp.isfinite(seen), (above - floor) / (above - xp.nan_to_num(seen)), 1
-    )
-    if xp is np and not _SCALES[0] < scale < _SCALES[1]:
-        raise InputError("a person on that floor would be of no human size; check --floor, --up and the calibration")
-    centres = centres[np.linspace(0, len(centres) - 1, motion.frames).round().astype(int)]
-    skeleton, path = (
-        motion.skeleton.with_offsets(scale * motion.skeleton.offsets),
-        centres + scale * (motion.translation - centres),
-    )
-    scene = scene._replace(images=scene.images._with(shape=scene.images.shape.scaled(scale)))
-    return scene, found._replace(motion=Motion(skeleton, motion.rotations, path, motion.fps))
+    motion = first.motion
+    images, scale, centres = indexable(_scale_to_floor(scene.images, pad(motion.frames).valid, *single((seen, floor))))
+    if not is_traced(scale) and not _SCALES[0] < scale < _SCALES[1]:
+        raise InputError("a person on that floor would be of no human size; check `floor`, `up` and the calibration")
+    centres = trim(centres, motion.frames)
+    skeleton = motion.skeleton.with_offsets(scale * motion.skeleton.offsets)
+    motion = Motion(skeleton, motion.rotations, centres + scale * (motion.translation - centres), motion.fps)
+    return scene._replace(images=images), dataclasses.replace(first, motion=motion)
+
+
+@program
+def _scale_to_floor(images: Images, valid: Array, seen: Array, floor: Array) -> tuple[Images, Array, Array]:
+    centres = images.views.centres[:, 0]
+    above = jnp.mean(centres[:, 1], where=valid)
+    telling = (above - floor > _LOW_CAMERA) & jnp.isfinite(seen)
+    scale = jnp.where(telling, (above - floor) / (above - jnp.nan_to_num(seen)), 1)
+    return replace(images, shape=images.shape.scaled(scale)), scale, centres

@@ -13,6 +13,7 @@ from nrmf_jax.fitting.cleaning import jitter
 from nrmf_jax.fitting.cleaning.steady import steady
 from nrmf_jax.fitting.observation import Posed
 from nrmf_jax.fitting.sources.rotations import Rotations
+from nrmf_jax.fitting.windows import trim
 from nrmf_jax.prior.fields import FieldConfig
 from nrmf_jax.prior.model import PriorConfig, init_prior
 from nrmf_jax.rigs.rig import joint_positions
@@ -21,10 +22,14 @@ ANKLES = human.indices("ankle")
 LIMBS = human.indices("knee", "ankle", "elbow", "wrist")
 
 
+def findings(prior, motion):
+    return trim(steady(prior, motion, 1.0), motion.frames)
+
+
 def filtered(prior, motion):
     """The filters alone, without the solver."""
-    found = steady(prior, motion, 1.0)
-    return dataclasses.replace(motion, rotations=found.rotations.wxyz, translation=found.translation)
+    found = findings(prior, motion)
+    return dataclasses.replace(motion, rotations=found.rotations, translation=found.translation)
 
 
 def kick_and_jab(fps):
@@ -76,7 +81,7 @@ def test_observed_rotations_give_chords_of_either_sign_and_nothing_where_missing
 @pytest.mark.parametrize("fps", [30, 120])
 @pytest.mark.parametrize("level", [0.5, 5])
 def test_noise_is_measured(prior, level, fps):
-    noise = steady(prior, shaken(squats(fps=fps), level), 1.0).noise[:, :-1]
+    noise = findings(prior, shaken(squats(fps=fps), level)).noise[:, :-1]
     assert np.degrees(np.median(noise)) == pytest.approx(level, rel=0.2)
 
 
@@ -100,7 +105,7 @@ def test_jitter_that_was_interpolated_to_a_higher_rate_goes(prior):
 def test_pops_are_found_and_bridged(prior, length, degrees):
     truth, pop = squats(), np.zeros((90, 22, 3))
     pop[40 : 40 + length, 16, 1] = degrees
-    np.testing.assert_array_equal(steady(prior, turned(truth, pop), 1.0).pops[:, :-1], pop.any(-1))
+    np.testing.assert_array_equal(findings(prior, turned(truth, pop)).pops[:, :-1], pop.any(-1))
     assert millimetres(filtered(prior, turned(truth, pop)), truth).max() < 15
 
 
@@ -134,8 +139,16 @@ def test_a_deep_bend_past_a_limit_is_kept_but_not_a_knee_that_eases_backwards(pr
     ease = np.exp(-(((np.arange(90) - 45) / 10) ** 2))
     turns = np.zeros((90, 22, 3))
     turns[:, 3, 0], turns[:, 4, 0] = 100 * ease, -100 * ease
-    impossible = steady(prior, turned(squats(), turns), 1.0).impossible
+    impossible = findings(prior, turned(squats(), turns)).impossible
     assert np.flatnonzero(impossible.any(0)).tolist() == [4] and impossible[40:50, 4].all()
+
+
+def test_a_gap_in_the_path_that_outlasts_a_window_is_bridged(prior):
+    truth = squats(60)
+    path = np.array([50, 1, 0]) + np.outer(np.arange(truth.frames) / 100, [0, 0, 1])
+    given = dataclasses.replace(truth, translation=path.copy())
+    given.translation[200:1600] = np.nan
+    np.testing.assert_allclose(filtered(prior, given).translation, path, atol=0.01)
 
 
 def test_signs_do_not_matter(prior):
@@ -153,7 +166,7 @@ def test_the_bands_add_up_to_the_track():
 
 def test_a_high_side_kick_is_not_impossible(prior):
     kick = with_rotation(squats(), slice(30, 45), 2, quat.exp(np.radians([-90, -30, -85])))
-    assert not steady(prior, kick, 1.0).impossible.any()
+    assert not findings(prior, kick).impossible.any()
 
 
 @pytest.mark.parametrize("fps", [12, 100])

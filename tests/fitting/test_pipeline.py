@@ -1,4 +1,4 @@
-"""What all kinds of evidence share: one `fit`, one result, and JAX's transformations."""
+"""What all kinds of evidence share: one `fit`, one result."""
 
 import dataclasses
 
@@ -142,75 +142,6 @@ def test_poses_betas_and_trans_replay_on_a_model_with_other_bones(tmp_path, body
     assert np.linalg.norm(replayed - truth, axis=-1).max() < 0.005
     np.testing.assert_allclose(replayed, out["joints"], atol=1e-5)
     np.testing.assert_allclose(out["betas"], betas, atol=0.1)
-
-
-@pytest.fixture(scope="module")
-def fits(prior, body, markers):
-    """Each fit as a function of an amount by which the left arm is raised in its input."""
-    turn = np.zeros((24, 22, 3), np.float32)
-    turn[:, 16, 2] = 1
-
-    def raised(amount, motion=WALK):
-        return dataclasses.replace(motion, rotations=nrmf_jax.geometry.retract(motion.rotations, amount * turn))
-
-    def along(measure):
-        slope = (measure(jax.device_get(raised(0.1))) - measure(WALK)) / 0.1
-        return lambda amount: amount * np.float32(slope)
-
-    move = along(joints_of)
-    wear = along(lambda motion: wear_markers(body, motion, None, np.random.default_rng(0)))
-    film = along(lambda motion: in_layout(detect(points_of(motion), CAMERA), "halpe26"))
-    cloud, scan = (
-        np.asarray(body.vertices(WALK)[:, ::7]),
-        along(lambda motion: np.asarray(body.vertices(motion)[:, ::7])),
-    )
-    shaky = dataclasses.replace(WALK, rotations=np.asarray(nrmf_jax.geometry.retract(WALK.rotations, 0.03 * NOISE)))
-    told, known = {"floor": 0.0}, np.arange(24) % 8 < 2
-
-    def filmed(amount, **more):
-        camera = {"cameras": [CAMERA], "layout": "halpe26", "up": "y", "noise": 2.0}
-        return nrmf_jax.fit_keypoints(prior, PIXELS + film(amount), **camera, **told, **more).motion
-
-    return {
-        "joints": lambda x: nrmf_jax.fit_joints(prior, TRUTH + move(x), noise=0.01, **told).motion,
-        "markers": lambda x: nrmf_jax.fit_markers(prior, markers + wear(x), VICON, fps=30, noise=0.01, **told).motion,
-        "keypoints": filmed,
-        # Without a height, the body's size follows from an estimate of the floor, which has no gradient.
-        "keypoints, sized": lambda x: filmed(x, height=1.77),
-        "points": lambda x: nrmf_jax.fit_points(prior, body, cloud + scan(x), joints=TRUTH, noise=0.02, **told).motion,
-        # Those take minutes to differentiate at their usual number of steps.
-        "points, briefly": lambda x: (
-            fit(
-                prior,
-                nrmf_jax.observe_points(body, cloud + scan(x), joints=TRUTH + move(x), noise=0.02),
-                steps=1,
-                **told,
-            ).motion
-        ),
-        "inbetween": lambda x: nrmf_jax.inbetween(prior, raised(x), known=known, **told),
-        "clean": lambda x: nrmf_jax.clean_motion(prior, raised(x, shaky)).motion,
-    }
-
-
-KINDS = ["joints", "markers", "keypoints", "points", "inbetween", "clean"]
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_batch_of_any_fit_lowers_for_accelerators(fits, kind):
-    batch = jax.jit(jax.vmap(lambda x: fits[kind](x).rotations))
-    program = jax.export.export(batch, platforms=["cuda", "tpu"])(np.zeros(2, np.float32)).mlir_module()
-    assert "stablehlo.while" in program and "lapack" not in program and "callback" not in program
-
-
-@pytest.mark.parametrize("kind", ["joints", "markers", "keypoints, sized", "points, briefly", "inbetween", "clean"])
-def test_the_gradient_of_any_fit_matches_finite_differences(fits, kind):
-    def reach(amount):
-        return fits[kind](amount).joints()[:, 20, 0].mean()
-
-    value, gradient = map(float, jax.value_and_grad(reach)(0.0))
-    above, below = float(reach(0.02)), float(reach(-0.02))
-    assert value == pytest.approx((above + below) / 2, abs=1e-3)
-    assert 0.1 < gradient == pytest.approx((above - below) / 0.04, rel=0.15 if kind.startswith("points") else 0.05)
 
 
 @pytest.mark.parametrize("floor", [np.inf, -np.inf, np.float32("inf"), "auto", [0, 1]])

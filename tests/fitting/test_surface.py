@@ -11,7 +11,7 @@ from nrmf_jax.body import human
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.marker_sets import VICON
 from nrmf_jax.body.posing import world_frames
-from nrmf_jax.fitting.sources.markers import rough_joints
+from nrmf_jax.fitting.marker_geometry import rough_joints
 
 LIMBS = human.indices("hip", "knee", "ankle", "shoulder", "elbow", "wrist")
 

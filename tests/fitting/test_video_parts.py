@@ -13,10 +13,11 @@ from nrmf_jax.body.camera import Camera, guess_size
 from nrmf_jax.body.keypoints import LIMB_JOINTS
 from nrmf_jax.detect import tracking
 from nrmf_jax.detect.video import standing_axis
-from nrmf_jax.fitting.levelling import level_by_feet, levelling, rigid
+from nrmf_jax.fitting.levelling import level_by_feet, levelling
 from nrmf_jax.fitting.shapes import lift_views
 from nrmf_jax.fitting.sources.images import rough_joints
 from nrmf_jax.fitting.views import Views, agree, triangulate
+from nrmf_jax.fitting.windows import trim
 from nrmf_jax.io.detections import Detections
 from nrmf_jax.io.lifter_file import load_lifter
 
@@ -61,9 +62,9 @@ def test_rays_of_fixed_moving_and_distorted_cameras_meet_at_the_points():
     moving = Camera(matrix=MATRIX, rotation=[c.rotation for c in poses], translation=[c.translation for c in poses])
     cameras = [moving, dataclasses.replace(CAMERAS[1], distortion=[-0.3, 0.1, 0.01, 0])]
     views = Views.through(cameras, np.stack([detect(POINTS, camera) for camera in cameras]))
-    np.testing.assert_allclose(triangulate(views), POINTS, atol=1e-5)
+    np.testing.assert_allclose(jax.jit(triangulate)(views)[:60], POINTS, atol=2e-4)  # in float32
     assert standing_axis(views) == "y"
-    assert standing_axis(views.in_world(rigid(levelling(np.array([0.0, 0, -1]))))) == "z"
+    assert standing_axis(views.turned(levelling(np.array([0.0, 0, -1])))) == "z"
 
 
 def crowd(camera, *others):
@@ -102,7 +103,7 @@ def test_swapped_legs_are_put_right_and_crossing_legs_are_left_alone():
         swapped[spell] = clean[spell][:, SWAP_LEGS]
     np.testing.assert_array_equal(tracking.untangle(swapped, fps=30), clean)
     views = [Views.through(CAMERAS[:1], pixels[None]) for pixels in (clean[:, SWAP_LEGS], clean)]
-    np.testing.assert_allclose(agree(views[0], POINTS).image, views[1].image)
+    np.testing.assert_allclose(jax.jit(agree)(trim(views[0], 60), POINTS).image, views[1].image[:60])
 
 
 @pytest.mark.parametrize("step", [8, 15, 17])
@@ -116,7 +117,7 @@ def test_sides_are_left_alone_between_frames_that_are_far_apart(step):
 def test_the_lifter_finds_facing_depth_and_gravity(camera):
     views = Views.through([camera], detect(POINTS, camera, noise=2)[None])
     shape, up = lift_views(load_lifter(), views, fps=30)
-    joints = jax.jit(rough_joints)(views, shape.scaled(0.97), np.ones(60, bool))[:, LIMB_JOINTS]
+    joints = jax.jit(rough_joints)(*trim((views, shape.scaled(0.97)), 60), np.ones(60, bool))[:, LIMB_JOINTS]
     truth = joints_of(WALK)[:, LIMB_JOINTS]
     assert metrics.mpjpe(joints - joints.mean(1, keepdims=True), truth - truth.mean(1, keepdims=True)) < 0.06
     assert metrics.mpjpe(joints, truth) < 0.4

@@ -54,7 +54,7 @@ class KeypointFiles(Source):
             raise InputError("the vertical of a calibration is only detected in a fit; give `up`")
         if self.estimates:
             raise InputError("`estimates` are only aligned with the keypoints in a fit; drop them, or use `fit_file`")
-        return [video.observe_footage(self.footage, to_y_up(self.up), self.options.noise, self.options.height)[0]]
+        return [video.observe_turned(self.footage, to_y_up(self.up), self.options.noise, self.options.height)]
 
     def fit(self) -> Fit:
         known = self.chosen("noise", "up", "height") | {"floor": self.floor, "body": self.body}

@@ -1,6 +1,5 @@
 """A take without its pops, impossible poses, jitter and gaps."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -10,18 +9,18 @@ from jaxlie import SO3
 from jaxtyping import Array, Bool, Float
 
 from nrmf_jax import geometry
-from nrmf_jax.arrays import single
+from nrmf_jax.arrays import AnyArray, single
 from nrmf_jax.body.motion import Motion
-from nrmf_jax.fitting import windows
 from nrmf_jax.fitting.cleaning import jitter
 from nrmf_jax.fitting.cleaning.impossible import find_impossible
 from nrmf_jax.fitting.cleaning.jitter import Count, Flags, Scalar, Tracks
 from nrmf_jax.fitting.cleaning.pops import confirm, find_pops
 from nrmf_jax.fitting.curves import close_gaps, hold
+from nrmf_jax.fitting.windows import Windows, cut, pad
 from nrmf_jax.prior.model import Prior
-from nrmf_jax.programs import program
+from nrmf_jax.programs import cond, program
 
-WINDOW, OVERLAP = 640, 160  # frames: at 120 fps, the longest pop fits between a seam and the end of either window
+_WINDOW, _OVERLAP = 640, 160  # frames: at 120 fps, the longest pop fits between a seam and either window's end
 _SIGN_FRAMES = 7  # over which quaternions vote on their sign
 _REST_FRAMES = (6, 12)  # the fewest and the most that show whether the first is a rest pose
 _LEAP = np.radians(6)  # by which the livelier half of the joints jumps from an added rest pose, beyond their usual step
@@ -40,54 +39,59 @@ class Steadied(NamedTuple):
       rest_pose: True in the first frame, if that is a rest pose that an exporter added. It was treated as missing.
     """
 
-    rotations: SO3
-    translation: Float[Array, "size 3"]
-    noise: Float[Array, "size tracks"]
-    missing: Flags
-    pops: Flags
-    impossible: Flags
-    rest_pose: Bool[Array, " size"]
+    rotations: Float[AnyArray, "frames joints 4"]
+    translation: Float[AnyArray, "frames 3"]
+    noise: Float[AnyArray, "frames tracks"]
+    missing: Bool[AnyArray, "frames tracks"]
+    pops: Bool[AnyArray, "frames tracks"]
+    impossible: Bool[AnyArray, "frames tracks"]
+    rest_pose: Bool[AnyArray, " frames"]
 
 
 def steady(prior: Prior, motion: Motion, strength: float) -> Steadied:
-    """Filter a take. Values that are not finite, and zero quaternions, are missing."""
-    count = max(1, -(-(motion.frames - OVERLAP) // (WINDOW - OVERLAP)))
-    spans = np.linspace(0, max(motion.frames - WINDOW, 0), count).round().astype(np.int32)[:, None] + np.arange(WINDOW)
-    plan = [windows.Window(np.minimum(span, motion.frames - 1), span < motion.frames) for span in spans]
-    prior = dataclasses.replace(prior, skeleton=prior.skeleton.with_offsets(single(motion.skeleton.offsets)))
-    arrays, settings = single(((motion.rotations, motion.translation), (motion.fps, strength)))
-    parts = [
-        _steady_window(prior, *windows.cut(arrays, frames), valid, frames[0] == 0, *settings) for frames, valid in plan
-    ]
-    whole = windows.join(plan, parts)
-    return Steadied(*whole[:3], *(flags > 0.5 for flags in whole[3:]))
+    """Filter a take on the prior's skeleton. Values that are not finite, and zero quaternions, are missing."""
+    index = pad(motion.frames, _WINDOW).frames
+    rotations, path = single(cut((motion.rotations, motion.translation), index))
+    bridged = cond(~(abs(path) < np.inf).all(), _bridge_path, path)
+
+    def in_window(valid: AnyArray, *arrays: AnyArray) -> tuple:
+        return _steady_window(prior, valid, *arrays, *single((motion.fps, strength)))
+
+    windows = Windows.plan(motion.frames, _WINDOW, window=_WINDOW, overlap=_OVERLAP)
+    joined = windows.map(in_window, rotations, path, bridged, index == 0)
+    smooth, path, noise, flags = cut(joined, pad(motion.frames).frames)
+    return Steadied(smooth.wxyz, path, noise, *(each > 0.5 for each in flags))
 
 
 @program
-@jax.default_matmul_precision("highest")
+def _bridge_path(path: Float[Array, "frames 3"]) -> Float[Array, "frames 3"]:
+    return close_gaps(path[:, None], jnp.isfinite(path).all(-1, keepdims=True))[:, 0]
+
+
+@program
 def _steady_window(
     prior: Prior,
+    valid: Bool[Array, " size"],
     rotations: Float[Array, "size joints 4"],
     translation: Float[Array, "size 3"],
-    valid: Bool[Array, " size"],
-    first: Bool[Array, ""],
+    bridged: Float[Array, "size 3"],
+    is_first: Bool[Array, " size"],
     fps: Scalar,
     strength: Scalar,
-) -> Steadied:
-    """Filter one window of a take on the prior's skeleton, which may be its `first`."""
+) -> tuple:
+    """The fields of `Steadied`, in forms that can be cross-faded."""
     frames = valid.sum()
     shown = jitter.mirror(jnp.arange(len(valid)), frames)
     rotations, turned = read_rotations(rotations[shown])
-    translation = translation[shown]
-    placed = jnp.isfinite(translation).all(-1, keepdims=True)
-    given = jnp.concatenate([turned, placed], 1)
-    rest_pose = (shown == 0) & first & given[0].all() & _starts_with_rest_pose(rotations, turned, frames)
-    known = given & ~rest_pose[:, None]
+    given = jnp.concatenate([turned, jnp.isfinite(translation[shown]).all(-1, keepdims=True)], 1)
+    rest_pose = is_first[shown] & given[0].all() & _starts_with_rest_pose(rotations, turned, frames)
+    # A gap in the root's path may outlast the window, whose ends are therefore taken from the whole take's bridge.
+    known = given.at[:, -1].max((shown == 0) | (shown == frames - 1)) & ~rest_pose[:, None]
 
     # Seen from its mean, a joint's components are its own axes, of which a hinge uses one.
     centre = _mean_rotation(prior, rotations, known[:, :-1])[None]
     rotations = geometry.multiply(geometry.inverse(centre), _align_signs(rotations, known[:, :-1]))
-    path = jnp.pad(jnp.where(placed, translation, 0), ((0, 0), (0, 1)))
+    path = jnp.pad(bridged[shown], ((0, 0), (0, 1)))
     tracks = jnp.concatenate([rotations, path[:, None]], 1)
 
     faults = _find_faults(prior, *jax.lax.stop_gradient((tracks, centre, known, frames, fps, strength)))
@@ -96,8 +100,8 @@ def _steady_window(
     noise = jitter.measure_jitter(jax.lax.stop_gradient(tracks), known, frames, fps)
     tracks = _denoise(_bridge(tracks, known), strength * noise, frames, fps)
     rotations = geometry.multiply(centre, geometry.normalize(tracks[:, :-1]))
-    flags = (1.0 * each for each in (~given, pops, impossible, rest_pose))
-    return Steadied(SO3(rotations), tracks[:, -1, :3], noise.max(-1), *flags)
+    flags = [each.astype(noise.dtype) for each in (~given, pops & given, impossible, rest_pose)]
+    return SO3(rotations), tracks[:, -1, :3], noise.max(-1), flags
 
 
 def read_rotations(rotations: Float[Array, "size joints 4"]) -> tuple[Array, Bool[Array, "size joints"]]:
@@ -127,7 +131,7 @@ def _find_faults(
 
 @jax.jit
 def _bridge(tracks: Tracks, known: Flags) -> Tracks:
-    """A joint that has no value at all stays at its centre, and such a root at the origin."""
+    """A joint that has no value at all stays at its centre."""
     tracks = close_gaps(tracks, known)
     rotations = jnp.where(known[:, :-1].any(0)[None, :, None], tracks[:, :-1], geometry.identity((1, 1)))
     return jnp.concatenate([geometry.normalize(rotations), tracks[:, -1:]], 1)

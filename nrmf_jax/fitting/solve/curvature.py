@@ -3,7 +3,9 @@
 Columns are a frame's rotations and translation, then the shared offsets and the observations' own unknowns.
 """
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,7 @@ from nrmf_jax.fitting.solve.energy import Stiffness
 from nrmf_jax.fitting.solve.problem import Shared
 from nrmf_jax.optim import Curvature
 from nrmf_jax.prior.temporal import difference_bands, shift
+from nrmf_jax.sharding import varying_like
 
 _RIDGE = 1e-2  # keeps unknowns that nothing constrains, such as those of padding, where they are
 
@@ -46,6 +49,7 @@ def pose_jacobian(parents: tuple[int, ...], body: Posed, extra: int) -> Posed:
         orientations=columns(jnp.einsum("tjxq,tjxc->tjqc", world, spin)),
         rotations=columns(jnp.einsum("tjqx,jxc->tjqc", own, one_hot)),
         offsets=columns(jnp.asarray(one_hot[..., 3:]), 3 * count + 3),
+        fps=jnp.zeros(6 * count + extra),
     )
 
 
@@ -64,13 +68,14 @@ def assemble(
     jacobian = pose_jacobian(parents, body, len(flat))
     width = jacobian.joints.shape[-1]
     own_columns = jax.vmap(unravel, 1, -1)(jnp.eye(len(flat), width, width - len(flat)))
+    body, shared, jacobian, own_columns = varying_like((body, shared, jacobian, own_columns))
 
     # With K the springs' matrix over time and J the joints' Jacobian, the curvature is J^T K J.
     points = jacobian.joints.reshape(frames, 3 * count, width)
     springs = [band.reshape(frames, -1, 1) for band in difference_bands(stiffness.joints)]
     general = []
     for (observation, weight), unknowns, tangents in zip(observations, shared.unknowns, own_columns, strict=True):
-        if (factors := observation._springs()) is None:
+        if (factors := observation.joint_precision()) is None:
             general.append((observation, weight, unknowns, tangents))
         else:
             springs[0] += jnp.repeat(weight * factors, 3, 1)[..., None]
@@ -85,12 +90,21 @@ def assemble(
 
     for observation, weight, unknowns, tangents in general:
         linear = jax.linearize(observation.residuals, body, unknowns)[1]
-        rows = jax.vmap(linear, -1, -1)(jacobian, tangents) * jnp.sqrt(weight)[..., None, None]
-        rows = rows.reshape(frames, -1, width)
-        products = _inner(rows, rows[..., :d])
-        blocks = blocks.at[:, :d].add(products[:, :d])
-        border += products[:, d:]
+
+        def differentiate(*tangents: Any, linear: Callable = linear, weight: Array = weight) -> Array:
+            rows = jax.vmap(linear, -1, -1)(*tangents) * jnp.sqrt(weight)[..., None, None]
+            return rows.reshape(frames, -1, width)
+
+        rows = differentiate(jacobian, tangents)
         corner += _summed(rows[..., d:], rows[..., d:])
+        if observation.frame_reach:
+            bands, couplings = _across_frames(differentiate, jacobian, tangents, rows[..., d:])
+            blocks += bands
+            border += couplings
+        else:
+            products = _inner(rows, rows[..., :d])
+            blocks = blocks.at[:, :d].add(products[:, :d])
+            border += products[:, d:]
 
     turns = [
         band[..., None, None] * _transport(shift(body.rotations, k), body.rotations)
@@ -102,6 +116,29 @@ def assemble(
     blocks = blocks.reshape(frames, -1, count + 1, 3, count + 1, 3)
     blocks = blocks.at[:, :, each, :, each].add(jnp.moveaxis(jnp.stack(turns, 1), 2, 0))
     return Curvature(blocks.reshape(frames, -1, d, d), border, corner + _RIDGE * jnp.eye(len(corner)))
+
+
+def _across_frames(
+    differentiate: Callable[..., Array], jacobian: Posed, tangents: Any, common: Float[Array, "frames rows s"]
+) -> tuple[Float[Array, "frames 3*d d"], Float[Array, "frames s d"]]:
+    """The bands and the border of residuals that read the frames on either side of their own.
+
+    No residual reads two frames that are three apart, so three passes tell all derivatives apart.
+    """
+    frames, _, s = common.shape
+    frame = np.arange(frames)
+
+    def of_every_third(first: Array) -> Array:
+        moves = (frame % 3 == first)[:, None, None, None]
+        chosen = {name: moves * getattr(jacobian, name) for name in ("joints", "orientations", "rotations")}
+        return differentiate(dataclasses.replace(jacobian, **chosen), tangents)[..., :-s]
+
+    passes = jax.vmap(of_every_third)(jnp.arange(3))
+    by_lag = {lag: passes[(frame + lag) % 3, frame] for lag in (-1, 0, 1)}  # of row t, with respect to frame t + lag
+    bands = [
+        sum(shift(_inner(by_lag[lag + k], by_lag[lag]), -lag) for lag in range(-1, 2 - k)) for k in range(len(by_lag))
+    ]
+    return jnp.concatenate(bands, 1), sum(shift(_inner(common, rows), -lag) for lag, rows in by_lag.items())
 
 
 def _inner(a: Float[Array, "frames rows m"], b: Float[Array, "frames rows n"]) -> Float[Array, "frames m n"]:

@@ -42,30 +42,33 @@ class Stiffness(NamedTuple):
     rotations: tuple[Float[Array, "_ joints"], ...]
 
 
-class Beliefs(NamedTuple):
+class StageConstants(NamedTuple):
     """What is read off the motion once per stage and then held, so that the stage has one fixed energy.
 
     Attributes:
       conditions: Of the fields of velocity and acceleration.
       contacts: Probabilities.
       root_steps: The travel that the heads expect in each frame.
-      joint_calm: From 1 for a joint at rest to 0 for a vigorous one: how far smoothness holds for it.
-      rotation_calm: The same of its rotation.
+      joint_smoothness: From 1 for a joint at rest to 0 for a vigorous one: how far smoothness holds for it.
+      rotation_smoothness: The same of its rotation.
       projected: The rotations and joints after one step of the motion field, if the prior has one.
     """
 
     conditions: State
     contacts: Float[Array, "frames contacts"]
     root_steps: Float[Array, "frames 3"]
-    joint_calm: Float[Array, "frames joints 1"]
-    rotation_calm: Float[Array, "frames joints 1"]
+    joint_smoothness: Float[Array, "frames joints 1"]
+    rotation_smoothness: Float[Array, "frames joints 1"]
     projected: tuple[Float[Array, "frames joints 4"], Float[Array, "frames joints 3"]] | None
 
 
-def read_beliefs(prior: Prior, problem: Problem, weights: Weights, body: Posed) -> Beliefs:
-    """What the networks, and the motion's own vigour, say of the body as it stands."""
-    state, skeleton = states(body.rotations[:, 1:], problem.fps), prior.skeleton.with_offsets(body.offsets)
-    touching, root_steps, projected = jnp.nan_to_num(problem.anchor.contacts), jnp.zeros_like(body.joints[:, 0]), None
+def read_stage_constants(prior: Prior, problem: Problem, weights: Weights, body: Posed) -> StageConstants:
+    """What the networks, and the motion's own speed, say of the body as it stands."""
+    state = states(body.rotations[:, 1:], problem.fps)
+    skeleton = prior.skeleton.with_offsets(body.offsets)
+    touching = jnp.nan_to_num(problem.anchor.contacts)
+    root_steps = jnp.zeros_like(body.joints[:, 0])
+    projected = None
     if prior.heads is not None:
         root = prior.infer_root(state.pose, state.velocity)
         touching += jnp.isnan(problem.anchor.contacts) * jax.nn.sigmoid(root.contact_logits)
@@ -73,19 +76,23 @@ def read_beliefs(prior: Prior, problem: Problem, weights: Weights, body: Posed) 
     if prior.motion is not None:
         clip = Clips(skeleton, body.rotations, body.joints[:, 0], problem.floor, problem.valid)
         clips = jax.tree.map(lambda leaf: leaf[None], clip)
-        moved = clips.moved(-displacement(prior.motion.energy, prior.statistics.mean_pose, clips))
+        # Its derivative would be the network's second, which costs much to compile and changes a gradient little.
+        moved = clips.moved(
+            -displacement(*jax.lax.stop_gradient((prior.motion.energy, prior.statistics.mean_pose, clips)))
+        )
         projected = moved.rotations[0], forward_kinematics(skeleton, moved.rotations[0], moved.translation[0])[0]
 
-    def calm(tracks: Array) -> Array:
+    def smoothness(tracks: Array) -> Array:
         speed = blur(jnp.sum(jnp.diff(tracks, axis=0, prepend=tracks[:1]) ** 2, -1), problem.valid, _SPEED_REACH)
-        return 1 / (1 + weights.vigour * vigour(tracks, problem.valid) ** 2 + weights.speed * speed)[..., None]
+        acceleration = vigour(tracks, problem.valid) ** 2
+        return 1 / (1 + weights.relax_acceleration * acceleration + weights.relax_speed * speed)[..., None]
 
     arcs = 2 * lever(prior.skeleton) * geometry.make_continuous(body.rotations)
-    return Beliefs(state, touching, root_steps, calm(body.joints), calm(arcs), projected)
+    return StageConstants(state, touching, root_steps, smoothness(body.joints), smoothness(arcs), projected)
 
 
 def prior_energy(
-    prior: Prior, problem: Problem, beliefs: Beliefs, weights: Weights, body: Posed
+    prior: Prior, problem: Problem, constants: StageConstants, weights: Weights, body: Posed
 ) -> tuple[Float[Array, ""], Stiffness]:
     """The energy of the anchor, smoothness, fields and contacts, and the stiffness that bounds its curvature."""
     valid, anchor = problem.valid, problem.anchor
@@ -97,18 +104,18 @@ def prior_energy(
         Spring(0, weights.anchor * precision, miss),
         Spring(1, weights.anchor_velocity * jnp.minimum(precision[1:], precision[:-1]), jnp.diff(miss, axis=0)),
         Spring(2, weights.anchor_acceleration * jnp.minimum(precision[2:], precision[:-2]), jnp.diff(miss, 2, axis=0)),
-        Spring(1, weights.joint_velocity * beliefs.joint_calm[1:], jnp.diff(body.joints, axis=0)),
-        Spring(2, weights.joint_acceleration * beliefs.joint_calm[1:-1], jnp.diff(body.joints, 2, axis=0)),
-        *_ground_springs(prior, problem, beliefs, weights, body.joints),
+        Spring(1, weights.joint_velocity * constants.joint_smoothness[1:], jnp.diff(body.joints, axis=0)),
+        Spring(2, weights.joint_acceleration * constants.joint_smoothness[1:-1], jnp.diff(body.joints, 2, axis=0)),
+        *_ground_springs(prior, problem, constants, weights, body.joints),
     ]
     turned = geometry.relative(anchor.rotations, body.rotations)
     on_rotations = [
         Spring(0, weights.anchor_rotation * anchor.rotation_spread[..., None] ** -2, turned),
-        Spring(1, weights.rotation_velocity * beliefs.rotation_calm[1:], steps),
-        Spring(2, weights.rotation_acceleration * beliefs.rotation_calm[1:-1], bends),
+        Spring(1, weights.rotation_velocity * constants.rotation_smoothness[1:], steps),
+        Spring(2, weights.rotation_acceleration * constants.rotation_smoothness[1:-1], bends),
     ]
-    if beliefs.projected is not None:
-        rotations, joints = beliefs.projected
+    if constants.projected is not None:
+        rotations, joints = constants.projected
         on_rotations.append(Spring(0, weights.motion_rotation, geometry.relative(rotations, body.rotations)))
         on_joints.append(Spring(0, weights.motion_position, body.joints - joints))
         on_joints.append(Spring(1, weights.motion_velocity, jnp.diff(body.joints - joints, axis=0)))
@@ -116,7 +123,7 @@ def prior_energy(
     energy, stiffness = _total(on_rotations, valid)
 
     # The Hessian of half a squared distance is at most the identity, in the field's units.
-    pose, velocity, _ = beliefs.conditions
+    pose, velocity, _ = constants.conditions
     fields = (
         (weights.pose_field, (body.rotations[:, 1:],)),
         (weights.velocity_field, (pose[1:], steps[:, 1:] * problem.fps)),
@@ -130,17 +137,19 @@ def prior_energy(
     return energy + joint_energy, Stiffness(tuple(joint_stiffness), tuple(each[..., 0] for each in stiffness))
 
 
-def _ground_springs(prior: Prior, problem: Problem, beliefs: Beliefs, weights: Weights, joints: Array) -> list[Spring]:
+def _ground_springs(
+    prior: Prior, problem: Problem, constants: StageConstants, weights: Weights, joints: Array
+) -> list[Spring]:
     """The root's travel; and for a human, contacts that are still (Eq. 48) and low (Eq. 49), and nothing sunk."""
     count = joints.shape[1]
     steps = jnp.diff(joints, axis=0)
     is_root = (np.arange(count) == 0)[None, :, None]
-    springs = [Spring(1, weights.root_motion * is_root, steps - beliefs.root_steps[1:, None])] if prior.heads else []
+    springs = [Spring(1, weights.root_motion * is_root, steps - constants.root_steps[1:, None])] if prior.heads else []
     if not human.is_human(prior.skeleton):
         return springs
 
     spread_out = np.eye(count, dtype=np.float32)[contacts.JOINTS]
-    touching = jnp.zeros(joints.shape[:2]).at[:, contacts.JOINTS].set(beliefs.contacts**2)[..., None]
+    touching = jnp.zeros(joints.shape[:2]).at[:, contacts.JOINTS].set(constants.contacts**2)[..., None]
     vertical = jnp.isfinite(problem.floor) * np.array([[[0, 1, 0]]], np.float32)
     height = joints - jnp.nan_to_num(problem.floor)
     hovering = height - (contacts.HEIGHTS @ spread_out)[None, :, None]

@@ -2,15 +2,18 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jaxlie import SO3
 from jaxtyping import Array, Bool, Float
 
 from nrmf_jax.arrays import AnyArray
-from nrmf_jax.fitting.observation import Observation
+from nrmf_jax.body.kinematics import forward_kinematics
+from nrmf_jax.body.skeleton import Skeleton
+from nrmf_jax.fitting.observation import Observation, Posed
 
 
 class Anchor(NamedTuple):
-    """A first motion: where the fit starts, and what it stays near as far as the spreads deserve.
+    """The motion at which a fit starts, and near which it stays as far as the spreads deserve.
 
     A spread is an expected error, in metres or radians.
     """
@@ -47,3 +50,13 @@ class Shared(NamedTuple):
 
     offsets: Float[AnyArray, "joints-1 3"]
     unknowns: tuple[Any, ...]
+
+
+Unknowns = tuple[Path, Shared]
+
+
+def pose(skeleton: Skeleton, path: Path, offsets: Float[Array, "joints-1 3"], fps: Float[AnyArray, ""]) -> Posed:
+    """The body that the unknowns describe."""
+    offsets = jnp.pad(offsets, ((1, 0), (0, 0)))
+    joints, orientations = forward_kinematics(skeleton.with_offsets(offsets), path.rotations.wxyz, path.translation)
+    return Posed(joints, orientations, jnp.asarray(path.rotations.wxyz), offsets, jnp.asarray(fps))

@@ -11,25 +11,27 @@ from jaxtyping import Array, Float
 from nrmf_jax import geometry
 from nrmf_jax.arrays import AnyArray
 from nrmf_jax.body import human, keypoints
+from nrmf_jax.fitting.averaging import Bins
 from nrmf_jax.fitting.noise import estimate_noise, roughness
-from nrmf_jax.fitting.observation import FREE, Guess, Misses, Observation, Posed, Round, geman_mcclure, root
-from nrmf_jax.fitting.rates import Timeline, interpolate
+from nrmf_jax.fitting.observation import FREE, Guess, Observation, Posed, Round, geman_mcclure, replace, safe_sqrt
 from nrmf_jax.fitting.shapes import Shape
 from nrmf_jax.fitting.sources.keypoints import held_joints, locate
-from nrmf_jax.fitting.views import Views, agree
+from nrmf_jax.fitting.views import Views, agree, solve_by_cofactors
+from nrmf_jax.fitting.weights import VIDEO, Solver
 from nrmf_jax.optim import Curvature, solve_banded
 from nrmf_jax.prior.lifter import JOINTS
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.prior.temporal import difference_bands
+from nrmf_jax.sharding import varying_like
 
 TRUNK = human.indices("hip", "shoulder")
 _WILD, _WILD_SHAPE = 4.0, 8.0  # spreads beyond which a keypoint, or a lifted joint, soon stops counting
 _JITTER = 0.015  # metres at the person's distance, where the keypoints cannot tell
 ROUGHNESS = 0.03  # metres: the noise level at which the initialiser reads a rough body
-_ASTRAY = 0.1  # metres by which no right keypoint misses a fit
+_FAR_OFF = 0.1  # metres by which no right keypoint misses a fit
 _RAY, _BEND = 0.02, 0.006  # metres: how far a ray misses its keypoint, and the trunk's change of step per frame
 _TENSION, _RIDGE = 0.003, 0.03  # keep a path straight, as a share of the above, and in place where nobody is seen
-_PATIENCE = (0.15, 0.1, 0.06)  # metres beyond which a ray is discounted, in each round of reweighting
+_LOSS_SCALES = (0.15, 0.1, 0.06)  # metres beyond which a ray is discounted, in each round of reweighting
 _TRUST = 0.7  # of the lifted body beside its own spreads, since its errors last
 _HALF_SURE = 0.25  # the confidence under which a keypoint may be anywhere without alarm
 _CLOSEST = 0.5  # metres from a camera to a person
@@ -49,9 +51,9 @@ class Images(Observation):
     """
 
     per_frame: ClassVar = ("views", "shape")
-    _task: ClassVar = "video"
-    _rounds: ClassVar = 2
-    _skewed: ClassVar = True
+    default_weights: ClassVar = VIDEO
+    default_solver: ClassVar = Solver(rounds=2)
+    heavy_tailed: ClassVar = True
     views: Views
     shape: Shape
     focal: Float[AnyArray, " views"]
@@ -61,61 +63,57 @@ class Images(Observation):
     weights: Float[AnyArray, "frames views 25"] = None
 
     def residuals(self, body: Posed, unknowns: Any) -> Float[Array, "frames points 3"]:
-        errors = (self.views.project(locate(body, self.detector.places))[0] - self.views.image) * self.weights[
-            ..., None
-        ]
+        projected = self.views.project(locate(body, self.detector.places))[0]
+        errors = (projected - self.views.image) * self.weights[..., None]
         # Where a second camera sees the person, depth is measured and the lifter has little to add.
         doubt = jnp.maximum(self.views.present.sum(1, keepdims=True), 1) ** 2
         misshapen = body.joints - body.joints[:, TRUNK].mean(1, keepdims=True) - self.shape.points[:, :JOINTS]
         sight = self.shape.sight[:, :JOINTS]
         misshapen -= sight * sum(jnp.split(sight * misshapen, 3, -1))  # jaxlib 0.10 miscompiles `jnp.sum` here
-        misshapen *= (_TRUST * self.trust * root(self.shape.precision[:, :JOINTS]) / doubt)[..., None]
+        misshapen *= (_TRUST * self.trust * safe_sqrt(self.shape.precision[:, :JOINTS]) / doubt)[..., None]
         return jnp.concatenate([misshapen, jnp.pad(errors.reshape(len(errors), -1, 2), ((0, 0), (0, 0), (0, 1)))], 1)
 
     def loss(self, squares: Float[Array, "frames points"]) -> Float[Array, "frames points"]:
         return geman_mcclure(squares, np.where(np.arange(squares.shape[1]) < JOINTS, _WILD_SHAPE, _WILD)[None])
 
-    def _checked(self, prior: Prior) -> Self:
+    def validated(self, prior: Prior) -> Self:
         human.check_human(prior.skeleton, "keypoints")
         return self
 
-    def _averaged(self, timeline: Timeline) -> Self:
-        (extrinsics, image, confidence), (points, precision, sight) = self.views, self.shape
-        frames, shape = len(image), (timeline.working_frames, *confidence.shape[1:])
-        image, confidence = timeline.average(image.reshape(frames, -1, 2), confidence.reshape(frames, -1), wild=0.01)
-        points, precision = timeline.average(points, precision, wild=_ASTRAY)
-        views = Views(
-            interpolate(extrinsics, shape[0]), image.reshape(*shape, 2), confidence.reshape(shape) / timeline.stride
-        )
-        return self._with(
-            views=views,
-            shape=Shape(points, precision / timeline.stride, sight[timeline.nearest]),
-            noise=self.noise / timeline.stride**0.5,
-        )
+    def downsampled(self, bins: Bins) -> Self:
+        extrinsics, image, confidence = self.views
+        frames, shape = len(image), (len(bins.nearest), *confidence.shape[1:])
+        image, confidence = bins.average(image.reshape(frames, -1, 2), confidence.reshape(frames, -1), wild=0.01)
+        views = Views(bins.at_middles(extrinsics), image.reshape(*shape, 2), confidence.reshape(shape) / bins.stride)
+        points, precision = bins.average(self.shape.points, self.shape.precision, wild=_FAR_OFF)
+        lifted = Shape(points, precision / bins.stride, self.shape.sight[bins.nearest])
+        return replace(self, views=views, shape=lifted, noise=self.noise / bins.stride**0.5)
 
-    def _begin(self, prior: Prior, now: Round) -> tuple[Self, Guess]:
+    def begin_round(self, prior: Prior, now: Round) -> tuple[Self, Guess]:
         views = self.views._replace(confidence=self.views.confidence * now.present[:, None, None])
-        if now.fitted is None:
+        if now.body is None:
             joints = rough_joints(views, self.shape, now.valid)
         else:
-            views, joints = agree(views, locate(now.fitted, self.detector.places)), now.fitted.joints
+            views, joints = agree(views, locate(now.body, self.detector.places)), now.body.joints
         depth = jnp.maximum(views.project(joints[:, TRUNK])[1].mean(-1), _CLOSEST)
         flat = (len(joints), -1)
         rough = roughness(views.image.reshape(*flat, 2), views.confidence.reshape(flat))
         found = estimate_noise(rough * jnp.repeat(depth, len(keypoints.NAMES), 1)[2:-2, :, None], default=_JITTER)
         jitter = jnp.where(jnp.isnan(self.noise)[None], found, jnp.nan_to_num(self.noise)[None] * depth)
         noise = jnp.hypot(jitter[..., None], self.detector.spreads[None, None])
-        guess = Guess.of(joints, jnp.where(self.shape.precision[:, :JOINTS] > 0, ROUGHNESS, jnp.inf), slack=FREE)
-        ready = self._with(views=views, weights=root(views.confidence) * depth[..., None] / noise)
-        return ready, guess._replace(seen=held_joints((views.confidence > 0).any(1)))
+        spread = jnp.where(self.shape.precision[:, :JOINTS] > 0, ROUGHNESS, jnp.inf)
+        ready = replace(self, views=views, weights=safe_sqrt(views.confidence) * depth[..., None] / noise)
+        return ready, Guess(
+            joints=joints, spread=spread, slack=FREE, observed=held_joints((views.confidence > 0).any(1))
+        )
 
-    def _misses(self, body: Posed, unknowns: Any) -> Misses:
+    def fit_errors(self, body: Posed, unknowns: Any) -> tuple[Array, Array]:
         points = locate(body, self.detector.places)
         pixels = geometry.safe_norm(self.views.project(points)[0] - self.views.image) * self.focal[None, :, None]
-        shares = self.views.misses(points) / jnp.maximum(_ASTRAY, _WILD * self.detector.spreads[None, None])
-        sure = self.views.confidence > 0, self.views.confidence >= _HALF_SURE
-        both = (jnp.where(counts, x, jnp.nan) for counts, x in zip(sure, (pixels, shares), strict=True))
-        return Misses(*(x.reshape(len(points), -1) for x in both))
+        shares = self.views.misses(points) / jnp.maximum(_FAR_OFF, _WILD * self.detector.spreads[None, None])
+        pixels = jnp.where(self.views.confidence > 0, pixels, jnp.nan)
+        shares = jnp.where(self.views.confidence >= _HALF_SURE, shares, jnp.nan)
+        return pixels.reshape(len(points), -1), shares.reshape(len(points), -1)
 
 
 def rough_joints(views: Views, shape: Shape, valid: Array) -> Float[Array, "frames 22 3"]:
@@ -123,20 +121,14 @@ def rough_joints(views: Views, shape: Shape, valid: Array) -> Float[Array, "fram
     points, precision = shape.points[:, JOINTS:], jnp.maximum(_TRUST**2 * shape.precision[:, JOINTS:], 1)
     path = _place(views, points, precision, valid)[:, None]
     found = placed = points + path
-    for patience in _PATIENCE:
-        a, b = views.normal_equations(views.confidence / _RAY**2 / (1 + (views.misses(found) / patience) ** 2) ** 2)
+    for scale in _LOSS_SCALES:
+        a, b = views.normal_equations(views.confidence / _RAY**2 / (1 + (views.misses(found) / scale) ** 2) ** 2)
         matrix = a + precision[..., None, None] * jnp.eye(3)[None, None]
         found = placed + solve_by_cofactors(matrix, b - (a @ placed[..., None])[..., 0])
     # Joints that are no keypoints follow the nearest ones that are.
     at_joints = np.flatnonzero(keypoints.AT_JOINTS)
     shares = (geometry.safe_norm(shape.points[:, :JOINTS, None] - points[:, None, at_joints]) + 1e-3) ** -3
     return shape.points[:, :JOINTS] + path + (shares / shares.sum(-1, keepdims=True)) @ (found - placed)[:, at_joints]
-
-
-def solve_by_cofactors(matrix: Float[Array, "*batch 3 3"], side: Float[Array, "*batch 3"]) -> Float[Array, "*batch 3"]:
-    """Cramer's rule. JAX's batched LU waits for XLA's pool from inside it, so two threads that call it can deadlock."""
-    cofactors = jnp.cross(jnp.roll(matrix, -1, -2), jnp.roll(matrix, -2, -2))
-    return jnp.sum(cofactors * side[..., None], -2) / jnp.sum(cofactors * matrix, -1)
 
 
 def _place(views: Views, points: Array, precision: Array, valid: Array) -> Float[Array, "frames 3"]:
@@ -149,6 +141,6 @@ def _place(views: Views, points: Array, precision: Array, valid: Array) -> Float
         a, b = views.normal_equations(weights)
         matrix = Curvature(bands.at[:, 0].add(a.sum(1)), jnp.zeros((frames, 0, 3)), jnp.zeros((0, 0)))
         path = solve_banded(matrix, (b - (a @ points[..., None])[..., 0]).sum(1), jnp.zeros(0))[0]
-        return first / (1 + (views.misses(points + path[:, None]) / _ASTRAY) ** 2), path
+        return first / (1 + (views.misses(points + path[:, None]) / _FAR_OFF) ** 2), path
 
-    return jax.lax.scan(reweigh, first, length=len(_PATIENCE))[1][-1]
+    return jax.lax.scan(reweigh, varying_like(first, points, valid), length=len(_LOSS_SCALES))[1][-1]

@@ -1,7 +1,6 @@
 """The skeleton's own joints, seen in space."""
 
 import dataclasses
-from types import ModuleType
 from typing import Any, ClassVar, Self
 
 import jax
@@ -10,11 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nrmf_jax import geometry
-from nrmf_jax.arrays import AnyArray, dual, is_traced, numbers
+from nrmf_jax.arrays import AnyArray, broadcast, is_traced, numbers
 from nrmf_jax.errors import InputError
+from nrmf_jax.fitting.averaging import Bins
 from nrmf_jax.fitting.noise import check_noise, estimate_noise, roughness, stretch
-from nrmf_jax.fitting.observation import Guess, Misses, Observation, Posed, Round, geman_mcclure, root
-from nrmf_jax.fitting.rates import Timeline
+from nrmf_jax.fitting.observation import Guess, Observation, Posed, Round, geman_mcclure, replace, safe_sqrt
+from nrmf_jax.fitting.weights import Solver
 from nrmf_jax.prior.initialiser import MIN_NOISE
 from nrmf_jax.prior.model import Prior
 
@@ -37,98 +37,88 @@ class Joints(Observation):
     """
 
     per_frame: ClassVar = ("positions", "confidence", "noise")
-    _near: ClassVar = True
+    world_points: ClassVar = ("positions",)
+    default_solver: ClassVar = Solver(first_stages=0)  # the prior's completion of joints is near the answer
     positions: Float[AnyArray, "frames joints 3"]
     confidence: Float[AnyArray, "#frames joints"] = None
     noise: Float[AnyArray, " #frames"] = None
 
     def residuals(self, body: Posed, unknowns: Any) -> Float[Array, "frames joints 3"]:
-        return (self._places(body) - self.positions) * (root(self.confidence) / self._noise_levels())[..., None]
+        return (body.joints - self.positions) * (safe_sqrt(self.confidence) / self.noise[:, None])[..., None]
 
     def loss(self, squares: Float[Array, "frames joints"]) -> Float[Array, "frames joints"]:
         return geman_mcclure(squares, WILD_LEVELS + WILD / self.noise[:, None])
 
-    def _places(self, body: Posed) -> Float[Array, "frames joints 3"]:
-        """Where the body has the points that were seen."""
-        return body.joints
+    def validated(self, prior: Prior) -> Self:
+        positions, confidence = check_points(self.positions, self.confidence, len(prior.skeleton.names), "joint")
+        return replace(self, positions=positions, confidence=confidence, noise=read_noise(self.noise, len(positions)))
 
-    def _noise_levels(self) -> Float[Array, "frames joints"]:
-        return self.noise[:, None]
+    def downsampled(self, bins: Bins) -> Self:
+        positions, confidence = bins.average(*mask_points(self.positions, self.confidence), wild=WILD)
+        return replace(self.at(bins.nearest), positions=positions, confidence=confidence)
 
-    def _checked(self, prior: Prior) -> Self:
-        positions, confidence = read_points(self.positions, self.confidence, len(prior.skeleton.names), "joint")
-        return self._with(positions=positions, confidence=confidence, noise=read_noise(self.noise, len(positions)))
+    def begin_round(self, prior: Prior, now: Round) -> tuple[Self, Guess]:
+        positions, confidence = mask_points(self.positions, self.confidence)
+        noise = noise_of_joints(prior, positions, confidence * now.present[:, None], self.noise)
+        ready = replace(self, positions=positions, confidence=confidence, noise=noise)
+        return ready, Guess(joints=positions, spread=spread(noise, confidence))
 
-    def _averaged(self, timeline: Timeline) -> Self:
-        positions, confidence = timeline.average(self.positions, self.confidence, wild=WILD)
-        return self.at(timeline.nearest)._with(positions=positions, confidence=confidence)
+    def joint_precision(self) -> Float[Array, "frames joints"] | None:
+        return self.confidence / self.noise[:, None] ** 2 if type(self).residuals is Joints.residuals else None
 
-    def _begin(self, prior: Prior, now: Round) -> tuple[Self, Guess]:
-        noise = self._noise(prior, self.positions, self.confidence * now.present[:, None])
-        return self._with(noise=noise), Guess.of(self.positions, spread(noise, self.confidence))
+    def fit_errors(self, body: Posed, unknowns: Any) -> tuple[Array, Array]:
+        return point_errors(body.joints, *mask_points(self.positions, self.confidence), self.noise)
 
-    def _noise(self, prior: Prior, joints: Array, confidence: Array) -> Float[Array, " frames"]:
-        """As given; or from the scatter of the bones' lengths, or failing that the roughness of the paths."""
-        parents = np.array(prior.skeleton.parents[1:], int)
-        scatter, lengths = stretch(joints, confidence, (np.arange(1, len(parents) + 1), parents))
-        # A bone that is short beside the noise scatters too little.
-        scatter = jnp.where((lengths >= jnp.nanmedian(lengths))[None], scatter, jnp.nan)
-        found = estimate_noise(scatter, roughness(joints, confidence), default=DEFAULT_NOISE)
-        least = MIN_NOISE * root(jax.lax.stop_gradient(confidence.max()))
-        return jnp.maximum(jnp.where(jnp.isnan(self.noise), found, self.noise), jnp.maximum(least, 1e-9))
 
-    def _springs(self) -> Float[Array, "frames joints"] | None:
-        if (type(self).residuals, type(self)._places) != (Joints.residuals, Joints._places):
-            return None
-        return jnp.maximum(self.confidence, 0) / self.noise[:, None] ** 2
-
-    def _misses(self, body: Posed, unknowns: Any) -> Misses:
-        return miss_points(self._places(body), self.positions, self.confidence, self.noise)
+def noise_of_joints(prior: Prior, joints: Array, confidence: Array, given: Array) -> Float[Array, " frames"]:
+    """As given; or where that is NaN, from the scatter of the bones' lengths or failing that the paths' roughness."""
+    parents = np.array(prior.skeleton.parents[1:], int)
+    scatter, lengths = stretch(joints, confidence, (np.arange(1, len(parents) + 1), parents))
+    # A bone that is short beside the noise scatters too little.
+    scatter = jnp.where((lengths >= jnp.nanmedian(lengths))[None], scatter, jnp.nan)
+    found = estimate_noise(scatter, roughness(joints, confidence), default=DEFAULT_NOISE)
+    least = MIN_NOISE * safe_sqrt(jax.lax.stop_gradient(confidence.max()))
+    return jnp.maximum(jnp.where(jnp.isnan(given), found, given), jnp.maximum(least, 1e-9))
 
 
 def spread(noise: Float[Array, " frames"], confidence: Float[Array, "frames points"]) -> Float[Array, "frames points"]:
     """Each point's standard deviation; infinite without confidence."""
-    return jnp.where(confidence > 0, noise[:, None] / root(jnp.where(confidence > 0, confidence, 1)), jnp.inf)
+    return jnp.where(confidence > 0, noise[:, None] / jnp.sqrt(jnp.where(confidence > 0, confidence, 1)), jnp.inf)
 
 
-def miss_points(places: Array, positions: Array, confidence: Array, noise: Float[Array, " frames"]) -> Misses:
-    """How far a body's places for points in space are from where they were seen."""
+def point_errors(places: Array, positions: Array, confidence: Array, noise: Array) -> tuple[Array, Array]:
+    """`Observation.fit_errors` of points in space, given where the body has them."""
     distances = jnp.where(confidence > 0, geometry.safe_norm(places - positions), jnp.nan)
     levels = spread(noise, confidence)
     excess = jnp.maximum(jnp.min(levels) / _NOISIEST, 1)
-    return Misses(distances, distances / (_LASTING + _ALLOWED_LEVELS * levels / excess**2))
+    return distances, distances / (_LASTING + _ALLOWED_LEVELS * levels / excess**2)
 
 
-def read_points(positions: Any, confidence: Any, count: int, name: str) -> tuple[AnyArray, AnyArray]:
-    """Finite points in space, and a confidence for each that is zero where it is missing."""
+def mask_points(positions: Array, confidence: Array) -> tuple[Array, Array]:
+    """Finite points, and a confidence that is zero where they are missing."""
+    seen = jnp.isfinite(positions).all(-1) & (confidence > 0)
+    return jnp.where(seen[..., None], positions, 0), jnp.where(seen, confidence, 0)
+
+
+def check_points(positions: Any, confidence: Any, count: int, name: str) -> tuple[AnyArray, AnyArray]:
+    """So many points in space for each frame, and a confidence for each. Raises `InputError` if none was seen."""
     positions = numbers(positions, f"{name}s")
-    confidence = np.ones(count) if confidence is None else numbers(confidence, "confidence")
     shape = positions.shape
     if len(shape) != 3 or shape[1:] != (count, 3):
         raise InputError(f"the {name}s have shape {shape}; give (frames, {count}, 3), in the order of their names")
     if shape[0] == 0:
         raise InputError("there are no frames; give at least one")
-    if confidence.shape not in (shape[:2], shape[1:2], (1, count)):
-        raise InputError(f"the confidence has shape {confidence.shape}; give {shape[:2]} or {shape[1:2]}")
+    confidence = broadcast(
+        1.0 if confidence is None else numbers(confidence, "confidence"), shape[:2], "the confidence"
+    )
     if not is_traced(confidence) and np.isinf(confidence).any():
         raise InputError("a confidence is infinite; give large finite ones instead")
-    positions, confidence = _mask(positions, confidence)
-    if not is_traced(confidence) and not confidence.any():
+    if not is_traced(positions, confidence) and not (np.isfinite(positions).all(-1) & (confidence > 0)).any():
         raise InputError(f"every {name} is missing (NaN or of zero confidence); give at least one position")
     return positions, confidence
 
 
-@dual
-def read_noise(xp: ModuleType, noise: Any, frames: int) -> Float[AnyArray, " frames"]:
+def read_noise(noise: Any, frames: int) -> Float[AnyArray, " frames"]:
     """A noise level for each frame; NaN if it is to be estimated."""
     check_noise(noise)
-    if np.shape(noise) not in ((), (frames,)):
-        raise InputError(f"the noise has shape {np.shape(noise)}; give one level, or {frames}")
-    return xp.broadcast_to(xp.asarray(np.nan if noise is None else noise, float), (frames,))
-
-
-@dual
-def _mask(xp: ModuleType, positions: AnyArray, confidence: AnyArray) -> tuple[AnyArray, AnyArray]:
-    confidence = xp.broadcast_to(confidence, positions.shape[:2])
-    seen = xp.isfinite(positions).all(-1) & (confidence > 0)
-    return xp.where(seen[..., None], positions, 0), xp.where(seen, confidence, 0)
+    return broadcast(np.nan if noise is None else noise, (frames,), "`noise`")

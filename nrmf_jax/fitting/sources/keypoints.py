@@ -1,19 +1,27 @@
 """A detector's keypoints, seen in space."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from nrmf_jax import geometry
-from nrmf_jax.arrays import AnyArray
+from nrmf_jax.arrays import AnyArray, is_traced
 from nrmf_jax.body import human, keypoints
 from nrmf_jax.errors import InputError
-from nrmf_jax.fitting.observation import Guess, Posed, Round, root
-from nrmf_jax.fitting.sources.joints import Joints, read_noise, read_points, spread
+from nrmf_jax.fitting.observation import Guess, Posed, Round, replace, safe_sqrt
+from nrmf_jax.fitting.sources.joints import (
+    Joints,
+    check_points,
+    mask_points,
+    noise_of_joints,
+    point_errors,
+    read_noise,
+    spread,
+)
 from nrmf_jax.prior.model import Prior
 
 _DEFINITION = 0.005  # metres by which even exact keypoints miss our places for them
@@ -28,9 +36,9 @@ def locate(body: Posed, places: Float[AnyArray, "25 3"]) -> Float[Array, "frames
     return body.joints[:, keypoints.CARRIERS] + turned
 
 
-def held_joints(seen: Array) -> Float[Array, "frames 22"]:
-    """1 for the joints that carry one of these keypoints."""
-    return jnp.minimum(seen @ _CARRIES, 1)
+def held_joints(seen: Array) -> Bool[Array, "frames 22"]:
+    """The joints that carry one of these keypoints."""
+    return seen @ _CARRIES > 0
 
 
 @jax.tree_util.register_dataclass
@@ -40,23 +48,25 @@ class Keypoints(Joints):
 
     places: Float[AnyArray, "25 3"] = dataclasses.field(default_factory=keypoints.PLACES.copy)
 
-    def _places(self, body: Posed) -> Float[Array, "frames 25 3"]:
-        return locate(body, self.places)
+    def residuals(self, body: Posed, unknowns: Any) -> Float[Array, "frames 25 3"]:
+        vague = safe_sqrt(jnp.max(self.confidence)) * _DEFINITION * keypoints.VAGUENESS[None] ** 3
+        weights = safe_sqrt(self.confidence) / jnp.hypot(self.noise[:, None], vague)
+        return (locate(body, self.places) - self.positions) * weights[..., None]
 
-    def _noise_levels(self) -> Float[Array, "frames 25"]:
-        vague = root(jnp.max(self.confidence)) * _DEFINITION * keypoints.VAGUENESS[None] ** 3
-        return jnp.hypot(self.noise[:, None], vague)
-
-    def _checked(self, prior: Prior) -> Self:
-        positions, confidence = read_points(self.positions, self.confidence, len(keypoints.NAMES), "keypoint")
-        if isinstance(confidence, np.ndarray) and not confidence[:, keypoints.AT_JOINTS].any():
+    def validated(self, prior: Prior) -> Self:
+        positions, confidence = check_points(self.positions, self.confidence, len(keypoints.NAMES), "keypoint")
+        if not is_traced(confidence) and not confidence[:, keypoints.AT_JOINTS].any():
             raise InputError("every keypoint of the limbs is missing; give at least one")
-        return self._with(positions=positions, confidence=confidence, noise=read_noise(self.noise, len(positions)))
+        return replace(self, positions=positions, confidence=confidence, noise=read_noise(self.noise, len(positions)))
 
-    def _begin(self, prior: Prior, now: Round) -> tuple[Self, Guess]:
+    def begin_round(self, prior: Prior, now: Round) -> tuple[Self, Guess]:
+        positions, confidence = mask_points(self.positions, self.confidence)
         at_joints = _CARRIES * np.expand_dims(keypoints.AT_JOINTS, 1)
-        joints, confidence = jnp.einsum("tkx,kj->tjx", self.positions, at_joints), self.confidence @ at_joints
-        noise = self._noise(prior, joints, confidence * now.present[:, None])
-        guess = Guess.of(joints, spread(noise, confidence))
-        loose = jnp.broadcast_to(_LOOSE, confidence.shape)
-        return self._with(noise=noise), guess._replace(seen=held_joints(self.confidence > 0), rotation_spread=loose)
+        joints, joint_confidence = jnp.einsum("tkx,kj->tjx", positions, at_joints), confidence @ at_joints
+        noise = noise_of_joints(prior, joints, joint_confidence * now.present[:, None], self.noise)
+        observed = held_joints(confidence > 0)
+        guess = Guess(joints=joints, spread=spread(noise, joint_confidence), rotation_spread=_LOOSE, observed=observed)
+        return replace(self, positions=positions, confidence=confidence, noise=noise), guess
+
+    def fit_errors(self, body: Posed, unknowns: Any) -> tuple[Array, Array]:
+        return point_errors(locate(body, self.places), *mask_points(self.positions, self.confidence), self.noise)

@@ -1,7 +1,6 @@
 """Joint rotations and the root's position, as a mesh regressor or a capture system gives them."""
 
 import dataclasses
-from types import ModuleType
 from typing import Any, ClassVar, Self
 
 import jax
@@ -10,22 +9,23 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nrmf_jax import geometry
-from nrmf_jax.arrays import AnyArray, dual, is_traced, numbers
-from nrmf_jax.body import quaternions as quat
+from nrmf_jax.arrays import AnyArray, broadcast, is_traced, numbers
 from nrmf_jax.body.kinematics import forward_kinematics
 from nrmf_jax.body.motion import check_rotations
 from nrmf_jax.body.skeleton import ancestry
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting import curves
+from nrmf_jax.fitting.averaging import Bins
 from nrmf_jax.fitting.noise import estimate_noise, roughness
-from nrmf_jax.fitting.observation import FREE, Guess, Misses, Observation, Posed, Round, geman_mcclure
-from nrmf_jax.fitting.rates import Timeline
+from nrmf_jax.fitting.observation import FREE, Guess, Observation, Posed, Round, geman_mcclure, replace
+from nrmf_jax.fitting.weights import ESTIMATES
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.prior.prefilter import smooth
 
 _LASTING = 2.5  # a regressor's whole error, which mostly lasts many frames, over its jitter
 _TURNS, _MOVES = 0.04, 0.02  # radians and metres of jitter where there is too little to tell. A tenth is the least
 _WILD = 0.05  # in a quaternion or in metres, when fast frames are averaged
+_FAR_OFF = np.pi / 3  # radians by which no right estimate misses a fit
 _SLACK = 0.3  # metres: joints err together when rotations do, which the initialiser does not expect
 _SHAKY_PATH = 0.01  # metres: the jitter of a root's path at which the initialiser is given it smoothed over a frame
 
@@ -47,7 +47,8 @@ class Rotations(Observation):
     """
 
     per_frame: ClassVar = ("rotations", "rotation_spread", "translation", "translation_spread")
-    _task: ClassVar = "estimates"
+    world_points: ClassVar = ("translation",)
+    default_weights: ClassVar = ESTIMATES
     rotations: Float[AnyArray, "frames joints 4"]
     rotation_spread: Float[AnyArray, "#frames #joints"] = None
     translation: Float[AnyArray, "frames 3"] = None
@@ -65,7 +66,7 @@ class Rotations(Observation):
     def loss(self, squares: Float[Array, "frames points"]) -> Float[Array, "frames points"]:
         return geman_mcclure(squares, self.wild)
 
-    def _checked(self, prior: Prior) -> Self:
+    def validated(self, prior: Prior) -> Self:
         rotations, joints = numbers(self.rotations, "rotations"), len(prior.skeleton.names)
         path = np.full((len(rotations), 3), np.nan) if self.translation is None else numbers(self.translation, "path")
         if rotations.shape[1:] != (joints, 4) or path.shape != (len(rotations), 3):
@@ -75,21 +76,32 @@ class Rotations(Observation):
         check_rotations(rotations)
         if not is_traced(rotations) and not np.isfinite(rotations).all(-1).any():
             raise InputError("every rotation is missing; give at least one pose")
-        return self._with(
-            rotations=_unit(rotations),
+        return replace(
+            self,
+            rotations=rotations,
             rotation_spread=_read_spread(self.rotation_spread, rotations.shape[:2]),
             translation=path,
             translation_spread=_read_spread(self.translation_spread, path.shape[:1]),
         )
 
-    def _averaged(self, timeline: Timeline) -> Self:
-        rotations, path = _average(timeline, self.rotations, self.translation)
-        return self.at(timeline.nearest)._with(rotations=rotations, translation=path)
+    def downsampled(self, bins: Bins) -> Self:
+        def average(values: Array, known: Array) -> Array:
+            values, weights = bins.average(jnp.where(known[..., None], values, 0), 1.0 * known, wild=_WILD)
+            return jnp.where(weights[..., None] > 0, values, jnp.nan)
 
-    def _begin(self, prior: Prior, now: Round) -> tuple[Self, Guess]:
+        turned = jnp.isfinite(self.rotations).all(-1)
+        rotations = jnp.where(turned[..., None], _unit(self.rotations), 0)
+        held = curves.look(rotations, -curves.key_distances(turned)[0][..., None])
+        path = average(self.translation[:, None], jnp.isfinite(self.translation).all(-1)[:, None])[:, 0]
+        return replace(
+            self.at(bins.nearest), rotations=average(geometry.make_continuous(held), turned), translation=path
+        )
+
+    def begin_round(self, prior: Prior, now: Round) -> tuple[Self, Guess]:
+        unit = _unit(self.rotations)
         turned = jnp.isfinite(self.rotations).all(-1) & ~jnp.isinf(self.rotation_spread) & now.present[:, None]
         placed = (jnp.isfinite(self.translation).all(-1) & ~jnp.isinf(self.translation_spread) & now.present)[:, None]
-        rotations = jnp.where(turned[..., None], self.rotations, geometry.identity()[None, None])
+        rotations = jnp.where(turned[..., None], unit, geometry.identity()[None, None])
         path = jnp.where(placed, self.translation, 0)[:, None]
 
         def jitter(tracks: Array, known: Array, usual: float) -> Array:
@@ -97,7 +109,9 @@ class Rotations(Observation):
 
         steps = geometry.relative(jnp.concatenate([rotations[:1], rotations[:-1]]), rotations)
         shake, wobble = jitter(jnp.cumsum(steps, 0), turned, _TURNS), jitter(path, placed, _MOVES)
-        found = self._with(
+        ready = replace(
+            self,
+            rotations=unit,
             rotation_spread=jnp.where(jnp.isnan(self.rotation_spread), _LASTING * shake, self.rotation_spread),
             translation_spread=jnp.where(
                 jnp.isnan(self.translation_spread), _LASTING * wobble, self.translation_spread
@@ -112,18 +126,20 @@ class Rotations(Observation):
         known = (~turned @ above.T == 0) & turned[:, :1]
         # Without a path its joints must not outvote those of other evidence.
         noise = jnp.where(placed.any(), 2 * jitter(joints, known, _MOVES), 1.0)
-        guess = Guess.of(joints + path, jnp.where(known, noise, jnp.inf), slack=_SLACK)
         begins = turned & placed.any()
-        return found, guess._replace(
-            seen=turned * 1.0,
+        return ready, Guess(
+            joints=joints + path,
+            spread=jnp.where(known, noise, jnp.inf),
+            slack=_SLACK,
+            observed=turned,
             rotations=jnp.where(begins[..., None], rotations, jnp.nan),
             rotation_spread=jnp.where(begins, FREE, jnp.nan),
         )
 
-    def _misses(self, body: Posed, unknowns: Any) -> Misses:
-        angles = geometry.safe_norm(geometry.relative(jnp.nan_to_num(self.rotations), body.rotations))
+    def fit_errors(self, body: Posed, unknowns: Any) -> tuple[Array, Array]:
+        angles = geometry.safe_norm(geometry.relative(jnp.nan_to_num(_unit(self.rotations)), body.rotations))
         angles = jnp.where(jnp.isfinite(self.rotations).all(-1), angles, jnp.nan)
-        return Misses(angles, angles / (np.pi / 3))
+        return angles, angles / _FAR_OFF
 
 
 def _seen(values: Float[Array, "*shape n"], spread: Float[Array, "*shape"]) -> tuple[Array, Array]:
@@ -132,31 +148,13 @@ def _seen(values: Float[Array, "*shape n"], spread: Float[Array, "*shape"]) -> t
     return jnp.where(seen, values, 0), seen / spread[..., None]
 
 
-@dual
-def _read_spread(xp: ModuleType, spread: Any, shape: tuple[int, ...]) -> AnyArray:
-    if (
-        spread is not None
-        and xp is np
-        and (np.shape(spread) not in ((), shape, shape[1:]) or not np.all(np.greater(spread, 0)))
-    ):
+def _read_spread(spread: Any, shape: tuple[int, ...]) -> AnyArray:
+    if spread is not None and not is_traced(spread) and not np.all(np.greater(spread, 0)):
         raise InputError(f"a spread must be positive, and one number or of shape {shape}")
-    return xp.broadcast_to(xp.asarray(np.nan if spread is None else spread, float), shape)
+    return broadcast(np.nan if spread is None else spread, shape, "a spread")
 
 
-@dual
-def _unit(xp: ModuleType, rotations: AnyArray) -> AnyArray:
-    known = xp.isfinite(rotations).all(-1, keepdims=True)
-    return xp.where(known, quat.unit(xp.where(known, rotations, 1)), np.nan)
-
-
-@dual
-def _average(xp: ModuleType, timeline: Timeline, rotations: AnyArray, path: AnyArray) -> tuple[AnyArray, AnyArray]:
-    def average(values: AnyArray, known: AnyArray) -> AnyArray:
-        values, weights = timeline.average(xp.where(known[..., None], values, 0), 1.0 * known, wild=_WILD)
-        return xp.where(weights[..., None] > 0, values, np.nan)
-
-    turned = xp.isfinite(rotations).all(-1)
-    held = curves.look(xp.where(turned[..., None], rotations, 0), -curves.key_distances(turned)[0][..., None])
-    return _unit(average(quat.continuous(held), turned)), average(path[:, None], xp.isfinite(path).all(-1)[:, None])[
-        :, 0
-    ]
+def _unit(rotations: Float[Array, "... 4"]) -> Float[Array, "... 4"]:
+    """Of unit length, and all NaN where any part is missing."""
+    known = jnp.isfinite(rotations).all(-1, keepdims=True)
+    return jnp.where(known, geometry.normalize(jnp.where(known, rotations, 1)), jnp.nan)

@@ -13,6 +13,7 @@ from nrmf_jax.body.model import BodyModel
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.observation import Observation, Posed
+from nrmf_jax.programs import program
 
 _BETAS = 16  # as in AMASS; later ones hardly move a joint
 _TIE = 3e-5  # metres by which a bone may leave the model's while the betas are sought. At the end it may not
@@ -20,17 +21,17 @@ _TIE = 3e-5  # metres by which a bone may leave the model's while the betas are 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Build(Observation):
+class BodyShape(Observation):
     """Offsets that are linear in the betas, which are its unknowns and are standard normal."""
 
     mean: Float[AnyArray, "joints 3"]
     directions: Float[AnyArray, "joints 3 betas"]
 
     @classmethod
-    def of(cls, body: BodyModel, tree: Skeleton, betas: int = _BETAS) -> "Build":
+    def of(cls, body: BodyModel, tree: Skeleton, betas: int = _BETAS) -> "BodyShape":
         """The bones of a model that are this tree's."""
         if not body.fits(tree):
-            raise InputError(f"a {body.name} body does not fit the prior's skeleton; choose another body")
+            raise InputError(f"a {body.name} body does not fit the prior's skeleton; choose another `body`")
         own, above = np.arange(len(tree.names)), np.maximum(tree.parents, 0)
         joints, directions = body.joint_template, body.joint_directions[..., :betas]
         return cls(joints[own] - joints[above], directions[own] - directions[above])
@@ -39,6 +40,11 @@ class Build(Observation):
         """Of the mean shape."""
         return tree.with_offsets(self.mean)
 
+    @program
+    def offsets(self, betas: Float[AnyArray, " betas"]) -> Float[Array, "joints 3"]:
+        """Of this shape."""
+        return self.mean + self.directions @ betas
+
     def unknowns(self) -> Float[AnyArray, " betas"]:
         return np.zeros(self.directions.shape[-1], np.float32)
 
@@ -46,10 +52,7 @@ class Build(Observation):
         return jnp.zeros_like(body.joints)
 
     def regularisers(self, offsets: Array, unknowns: Array) -> Float[Array, " n"]:
-        return jnp.concatenate([unknowns, (offsets - self._build(unknowns)[1]).ravel() / _TIE])
+        return jnp.concatenate([unknowns, (offsets - self.offsets(unknowns)).ravel() / _TIE])
 
-    def _build(self, unknowns: AnyArray) -> tuple[AnyArray, AnyArray]:
-        return unknowns, self.mean + (self.directions * unknowns[None, None]).sum(-1)
-
-    def _springs(self) -> Float[Array, "1 1"]:
+    def joint_precision(self) -> Float[Array, "1 1"]:
         return jnp.zeros((1, 1))

@@ -13,8 +13,10 @@ from nrmf_jax.arrays import AnyArray
 from nrmf_jax.body import human
 from nrmf_jax.body.surface import BETAS, Skin
 from nrmf_jax.fitting.noise import estimate_noise
-from nrmf_jax.fitting.observation import FREE, Guess, Misses, Observation, Posed, Round
-from nrmf_jax.fitting.sources.build import Build
+from nrmf_jax.fitting.observation import FREE, Guess, Observation, Posed, Round, guess_from_fit, replace
+from nrmf_jax.fitting.result import Fit
+from nrmf_jax.fitting.sources.body_shape import BodyShape
+from nrmf_jax.fitting.weights import CLOUDS, Solver
 from nrmf_jax.prior.model import Prior
 
 # For each round: the least noise in metres, which sets the bisquare's cut-off; the weight of points, whose errors are
@@ -38,7 +40,7 @@ class _Matches(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Points(Observation):
+class Clouds(Observation):
     """Finite points on the body's surface, each matched anew at every step. Its unknowns are the body's betas.
 
     Attributes:
@@ -46,21 +48,22 @@ class Points(Observation):
       joints: Rough joints to start from, NaN where unknown.
       sensor: Where the points were seen from, or NaN if from all sides.
       noise: Of the points about the skin, in metres, or NaN to estimate it.
-      build: Ties the bones to the betas; None leaves them free.
+      shape: Ties the bones to the betas; None leaves them free.
       stage: The noise level, the weight of points and the stiffness of the shape in this round.
     """
 
     per_frame: ClassVar = ("positions", "counted", "joints")
-    _task: ClassVar = "points"
-    _rounds: ClassVar = len(_ROUNDS)
-    _skewed: ClassVar = True
+    world_points: ClassVar = ("positions", "joints", "sensor")
+    default_weights: ClassVar = CLOUDS
+    default_solver: ClassVar = Solver(rounds=len(_ROUNDS), step_tolerance=0.02)  # matching anew makes the energy rough
+    heavy_tailed: ClassVar = True
     positions: Float[AnyArray, "frames points 3"]
     counted: Bool[AnyArray, "frames points"]
     joints: Float[AnyArray, "frames 22 3"]
     sensor: Float[AnyArray, "3"]
     noise: Float[AnyArray, ""]
     skin: Skin
-    build: Build | None
+    shape: BodyShape | None
     stage: Float[AnyArray, "3"] = dataclasses.field(default_factory=_ROUNDS[0].copy)
 
     def unknowns(self) -> Float[AnyArray, " betas"]:
@@ -87,33 +90,37 @@ class Points(Observation):
     def regularisers(self, offsets: Array, unknowns: Array) -> Float[Array, " n"]:
         lopsided = offsets - offsets[human.MIRROR] * np.array([[-1, 1, 1]], np.float32)
         own = self.stage[2] ** 0.5 * jnp.concatenate([unknowns, lopsided.ravel() / _LOPSIDED])
-        return own if self.build is None else jnp.concatenate([own, self.build.regularisers(offsets, unknowns)])
+        return own if self.shape is None else jnp.concatenate([own, self.shape.regularisers(offsets, unknowns)])
 
-    def _build(self, unknowns: AnyArray) -> tuple[AnyArray, AnyArray] | None:
-        return self.build._build(unknowns) if self.build else None
+    def add_to_result(self, result: Fit, index: int) -> Fit:
+        if result.betas is not None:
+            return result
+        betas, motion = result.unknowns[index], result.motion
+        if self.shape is not None:
+            motion = dataclasses.replace(motion, skeleton=motion.skeleton.with_offsets(self.shape.offsets(betas)))
+        return dataclasses.replace(result, motion=motion, betas=betas)
 
-    def _begin(self, prior: Prior, now: Round) -> tuple[Self, Guess]:
+    def begin_round(self, prior: Prior, now: Round) -> tuple[Self, Guess]:
         least, trust, stiffness = jnp.asarray(_ROUNDS)[jnp.minimum(now.number, len(_ROUNDS) - 1)]
-        guess, scatter = Guess.of(self.joints, least, slack=FREE), jnp.zeros(())
-        if now.fitted is not None:
-            samples, _, distances = self._match(*jax.lax.stop_gradient(self._pose_skin(now.fitted, now.unknowns)))
+        guess = Guess(joints=self.joints, spread=least, slack=FREE)
+        scatter = jnp.zeros(())
+        if now.body is not None:
+            samples, _, distances = self._match(*jax.lax.stop_gradient(self._pose_skin(now.body, now.unknowns)))
             counted = self.counted & now.present[:, None]
-            scatter, near = (
-                estimate_noise(jnp.where(counted, distances, jnp.nan), default=0.0),
-                counted & (distances < _REACH),
-            )
+            scatter = estimate_noise(jnp.where(counted, distances, jnp.nan), default=0.0)
+            near = counted & (distances < _REACH)
             # Points on a bone hold both its ends, and the trunk is seen as a whole.
             support = jnp.einsum("tp,tpj->tj", near * 1.0, jnp.asarray(self.skin.model.weights)[samples])
             seen = support + support[:, np.maximum(human.PARENTS, 0)] * _ONLY_CHILD[None] >= _SUPPORT
-            guess = Guess.again(now.fitted, seen.at[:, _TRUNK].set(near.any(1, keepdims=True)), 0.75 * least)
+            guess = guess_from_fit(now.body, seen.at[:, _TRUNK].set(near.any(1, keepdims=True)), 0.75 * least)
             # After the first round all rotations are guessed anew, which frees limbs that twisted into a local minimum.
-            guess = guess._replace(rotations=jnp.where(now.number == 1, jnp.nan, guess.rotations))
+            guess = replace(guess, rotations=jnp.where(now.number == 1, jnp.nan, guess.rotations))
         level = jnp.maximum(least, jnp.where(jnp.isnan(self.noise), scatter, self.noise))
-        return self._with(stage=jnp.stack([level, trust, stiffness * now.valid.sum()])), guess
+        return replace(self, stage=jnp.stack([level, trust, stiffness * now.valid.sum()])), guess
 
-    def _misses(self, body: Posed, unknowns: Array) -> Misses:
+    def fit_errors(self, body: Posed, unknowns: Array) -> tuple[Array, Array]:
         distances = jnp.where(self.counted, self._match(*self._pose_skin(body, unknowns)).distances, jnp.nan)
-        return Misses(distances, distances / _ALLOWED)
+        return distances, distances / _ALLOWED
 
     def _pose_skin(self, body: Posed, betas: Array) -> tuple[Float[Array, "samples 3"], Float[Array, "frames 22 3 4"]]:
         """The skin in the T-pose, and the affine map from there to the world of the flesh that each joint carries."""
