@@ -13,6 +13,7 @@ from nrmf_jax.errors import InputError
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 AnyArray = Any  # of either library
+_FAR = 200.0  # from the origin, in metres: float32 then errs by a hundredth of a millimetre
 
 
 def is_traced(*trees: Any) -> bool:
@@ -65,6 +66,21 @@ def broadcast(values: Any, shape: tuple[int, ...], name: str = "an array") -> An
     ):
         raise InputError(f"{name} has shape {values.shape}; give one number, or {shape}")
     return values.reshape((1,) * (len(shape) - values.ndim) + values.shape) + np.zeros(shape, np.float32)
+
+
+def far_origin(points: Any) -> np.ndarray | None:
+    """A place near some points in space, if they are too far from the origin for float32, as on a map; else None."""
+    if is_traced(points):
+        return None
+    points = np.reshape(points, (-1, 3))
+    points = points[np.isfinite(points).all(1) & points.any(1)]
+    middle = np.median(points[:: 1 + len(points) // 1000], 0) if len(points) else np.zeros(3)
+    return np.round(middle).astype(np.float64) if np.abs(middle).max() > _FAR else None
+
+
+def single_if_near(points: np.ndarray) -> np.ndarray:
+    """Points in space as float32, unless they are too far from the origin for that."""
+    return points.astype(np.float32 if far_origin(points) is None else np.float64)
 
 
 def nanmedian(values: np.ndarray, axis: int | None = None) -> np.ndarray:

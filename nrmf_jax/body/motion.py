@@ -57,6 +57,11 @@ class Motion:
         return Motion(self.skeleton, rotations, translation, self.fps)
 
 
+def shifted(motion: Motion, shift: Float[np.ndarray, " 3"] | None) -> Motion:
+    """Moved by so many metres in float64, or as it is for None."""
+    return motion if shift is None else dataclasses.replace(motion, translation=np.asarray(motion.translation) + shift)
+
+
 def check_fps(fps: float) -> None:
     """Raise `InputError` unless this could be a frame rate."""
     if not FPS_RANGE[0] <= fps <= FPS_RANGE[1]:

@@ -10,9 +10,9 @@ import numpy as np
 from jaxlie import SO3
 from jaxtyping import Array, Float
 
-from nrmf_jax.arrays import AnyArray, broadcast, in_float32, is_traced, single
+from nrmf_jax.arrays import AnyArray, broadcast, far_origin, in_float32, is_traced, single
 from nrmf_jax.body.model import BodyModel
-from nrmf_jax.body.motion import Motion, check_fps, check_motion
+from nrmf_jax.body.motion import Motion, check_fps, check_motion, shifted
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting import weights as presets
@@ -34,7 +34,6 @@ from nrmf_jax.prior.model import Prior
 from nrmf_jax.programs import indexable, program, stack
 
 _UNGUIDED_STAGES = {"first_stages": 2, "second_stages": 6}  # the fields look again before each
-_FAR = 200.0  # metres from the origin, beyond which float32 is too coarse for the solver
 
 
 @in_float32
@@ -128,7 +127,11 @@ def pad_input(
     size = solver.pad_to if timeline.stride == 1 else 0
     working = pad(timeline.working_frames, size)
 
-    origin = _far_origin(given) if start is None else None
+    origin = _far_origin(given, start)
+    if origin is not None and start is not None:
+        start = dataclasses.replace(start, motion=shifted(start.motion, -origin))
+        if isinstance(start, Start) and start.joints is not None:
+            start = dataclasses.replace(start, joints=np.asarray(start.joints) - origin)
     own_rate = _padded(given, timeline, size, origin)
     if timeline.stride > 1:
         resampled = _downsample(own_rate, timeline.bins)
@@ -194,8 +197,9 @@ def assemble_result(padded: PaddedInput, outcome: Outcome) -> Fit:
     )
     result = jax.device_put(single(result))
     if origin is not None:
-        motion = dataclasses.replace(result.motion, translation=translation + origin)
-        result = dataclasses.replace(result, motion=motion, floor=indexable(result.floor) + origin[1])
+        result = dataclasses.replace(
+            result, motion=shifted(result.motion, origin), floor=indexable(result.floor) + origin[1]
+        )
     for index, observation in enumerate(given):
         result = observation.add_to_result(result, index)
     return result
@@ -270,17 +274,13 @@ def _plan_stages(
     return solver, Stages(columns, np.arange(len(stages)) < len(needed))
 
 
-def _far_origin(observations: Sequence[Observation]) -> Float[np.ndarray, " 3"] | None:
+def _far_origin(observations: Sequence[Observation], start: Start | Fit | None) -> Float[np.ndarray, " 3"] | None:
     """A point near the observations, if they are far from the origin and all of them can be moved."""
-    if not observations or not all(each.world_points for each in observations):
+    if is_traced(observations, start) or not all(each.world_points for each in observations):
         return None
-    points = getattr(observations[0], observations[0].world_points[0])
-    if is_traced(observations):
-        return None
-    points = np.reshape(points, (-1, 3))
-    points = points[np.isfinite(points).all(1) & points.any(1)]
-    middle = np.median(points[:: 1 + len(points) // 1000], 0) if len(points) else np.zeros(3)
-    return np.round(middle).astype(np.float64) if np.abs(middle).max() > _FAR else None
+    if start is not None:
+        return far_origin(start.motion.translation)
+    return far_origin(getattr(observations[0], observations[0].world_points[0]))
 
 
 def _padded(observations: tuple, timeline: Timeline, size: int, origin: np.ndarray | None) -> tuple:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from nrmf_jax.arrays import single_if_near
 from nrmf_jax.body import human
 from nrmf_jax.body.model import BodyModel, one_shape
 from nrmf_jax.body.motion import Motion
@@ -107,7 +108,7 @@ def write_amass(path: str | os.PathLike[str], take: SmplTake) -> None:
         "betas": _stored_betas(take),
         "gender": take.gender,
         "mocap_framerate": float(motion.fps),
-        "joints": (world_frames(motion)[0] @ up_rotation(take.up) / unit).astype(np.float32),
+        "joints": single_if_near(world_frames(motion)[0] @ up_rotation(take.up) / unit),
         "offsets": motion.skeleton.offsets,
         "joint_names": motion.skeleton.names,
         "parents": motion.skeleton.parents,

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
+from nrmf_jax.arrays import single_if_near
 from nrmf_jax.body import human
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.axes import to_y_up
@@ -139,7 +140,7 @@ def to_motion(
     poses, pelvis = (np.where(np.abs(part) < 1e9, part, np.nan) for part in (poses[:, : len(skeleton.names)], pelvis))
     wxyz, translation = quat.exp(poses), pelvis @ up_rotation(up).T
     wxyz[:, 0] = quat.multiply(to_y_up(up), wxyz[:, 0])
-    return Motion(skeleton, wxyz.astype(np.float32), translation.astype(np.float32), float(fps))
+    return Motion(skeleton, wxyz.astype(np.float32), single_if_near(translation), float(fps))
 
 
 def to_parameters(take: SmplTake) -> tuple[Float[np.ndarray, "frames all 3"], Float[np.ndarray, "frames 3"]]:

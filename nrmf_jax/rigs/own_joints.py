@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from nrmf_jax.arrays import single_if_near
 from nrmf_jax.body import axes
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
@@ -70,7 +71,7 @@ def to_motion(rig: Animation, own: OwnJoints) -> Motion:
     for joint in trunk:
         path = path + quat.rotate(turns[rig.parents[joint]], rig.positions[joint] - offsets[joint])
     skeleton = Skeleton(rig.names, rig.parents, (offsets * own.scale).astype(np.float32))
-    return Motion(skeleton, rotations, (quat.rotate(own.upright, path) * own.scale).astype(np.float32), rig.fps)
+    return Motion(skeleton, rotations, single_if_near(quat.rotate(own.upright, path) * own.scale), rig.fps)
 
 
 def from_motion(rig: Animation, own: OwnJoints, motion: Motion) -> Animation:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Bool, Float
 
+from nrmf_jax.arrays import single_if_near
 from nrmf_jax.body import axes, human
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
@@ -137,7 +138,7 @@ def retarget(rig: Animation, binding: Binding) -> Motion:
     translation = quat.rotate(binding.upright, points[top]) * binding.scale + quat.rotate(root, binding.pelvis)
     for joint in set(lineage(rig.parents, top)) & set(rig.positions):
         translation[np.isnan(rig.positions[joint]).any(-1)] = np.nan
-    return Motion(binding.skeleton, rotations, translation.astype(np.float32), rig.fps)
+    return Motion(binding.skeleton, rotations, single_if_near(translation), rig.fps)
 
 
 def with_proportions(motion: Motion, skeleton: Skeleton) -> Motion:

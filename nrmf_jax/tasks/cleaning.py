@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from nrmf_jax import geometry
-from nrmf_jax.arrays import AnyArray, in_float32, in_numpy, is_traced, single
+from nrmf_jax.arrays import AnyArray, far_origin, in_float32, in_numpy, is_traced, single
 from nrmf_jax.body import human
-from nrmf_jax.body.motion import Motion, check_motion
+from nrmf_jax.body.motion import Motion, check_motion, shifted
 from nrmf_jax.body.skeleton import ancestry
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.cleaning import feet
@@ -70,6 +70,9 @@ def clean_motion(prior: Prior, motion: Motion, *, strength: float = 1.0) -> Clea
     check_motion(motion, prior.skeleton, zeros=True)
     if not is_traced(motion.rotations) and not _has_rotations(np.asarray(motion.rotations)):
         raise InputError("every rotation is missing; give at least one")
+    if not is_traced(motion, strength) and (origin := far_origin(motion.translation)) is not None:
+        near = clean_motion(prior, shifted(motion, -origin), strength=strength)
+        return dataclasses.replace(near, motion=shifted(near.motion, origin))
     prior = dataclasses.replace(prior, skeleton=prior.skeleton.with_offsets(single(motion.skeleton.offsets)))
     timeline = Timeline.plan(motion.frames, motion.fps, prior.config.fps)
     windows = Windows.plan(timeline.working_frames)

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool
 
-from nrmf_jax.arrays import broadcast, in_float32, is_traced, numbers, single
-from nrmf_jax.body.motion import Motion, check_motion
+from nrmf_jax.arrays import broadcast, far_origin, in_float32, is_traced, numbers, single
+from nrmf_jax.body.motion import Motion, check_motion, shifted
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.floor import Floor, given_height
 from nrmf_jax.fitting.pipeline import fit
@@ -51,6 +51,9 @@ def inbetween(
         raise InputError(f"`known` has shape {np.shape(known)}; give {shape[:1]} or {shape}")
     if not is_traced(motion, known) and not (np.isfinite(motion.rotations).all(-1).T & (np.transpose(known) > 0)).any():
         raise InputError("no rotation is known; keep at least one keyframe")
+    if not is_traced(motion, known, floor) and (origin := far_origin(motion.translation)) is not None:
+        level = floor if floor is None or isinstance(floor, str) else given_height(floor) - origin[1]
+        return shifted(inbetween(prior, shifted(motion, -origin), known=known, floor=level), origin)
     return fill(prior, motion, known, floor, keyframes.Reach())
 
 

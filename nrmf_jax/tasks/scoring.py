@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from nrmf_jax import geometry
-from nrmf_jax.arrays import single
+from nrmf_jax.arrays import far_origin, single
 from nrmf_jax.body import quaternions as quat
-from nrmf_jax.body.motion import Motion, check_motion
+from nrmf_jax.body.motion import Motion, check_motion, shifted
 from nrmf_jax.fitting.floor import given_height
 from nrmf_jax.fitting.rates import Timeline, resample
 from nrmf_jax.fitting.windows import Windows, cut, pad
@@ -82,6 +82,8 @@ def score_motion(prior: Prior, motion: Motion, *, floor: float | None = None) ->
     """
     check_motion(motion, prior.skeleton)
     motion, height = jax.device_get(motion), given_height(floor)
+    if (origin := far_origin(motion.translation)) is not None:
+        motion, height = shifted(motion, -origin), height - origin[1]
     columns = _score_frames(prior, np.asarray(motion.rotations[:, 1:], np.float32), motion.fps)
     fields = dict(zip(ORDERS, zip(*columns, strict=True), strict=False))
     faults = {}

@@ -31,7 +31,7 @@ def test_refusals_write_nothing(tmp_path, capsys):
     take.write_text(text := bvh_text(make_rig("mixamo", frames=5)[0]))
     for output, options, cause in (
         (take, [], "--overwrite"),
-        (tmp_path / "out.fbx", [], "cannot write"),
+        (tmp_path / "out.fbx", [], "not written"),
         (tmp_path / "out.bvh", ["--strength", "11"], "strength"),
     ):
         assert main(["clean", str(take), "-o", str(output), *options]) == 1

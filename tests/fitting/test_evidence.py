@@ -11,6 +11,7 @@ from benchmarks.accuracy.surface_scenes import wear_markers
 from nrmf_jax import Markers, Motion, fit_joints, fit_markers, metrics
 from nrmf_jax.body import human
 from nrmf_jax.body.marker_sets import VICON, marker_sites
+from nrmf_jax.body.motion import shifted
 from nrmf_jax.cli import main
 
 FAR = np.array([4.2e5, 310.0, -4.1e6])  # a place on a map
@@ -63,6 +64,13 @@ def test_map_coordinates_are_fitted_as_well_as_any(tmp_path):
     np.save(tmp_path / "far.npy", truth)
     assert main(["fit", str(tmp_path / "far.npy"), "--floor", "310", "-o", str(tmp_path / "out.npz")]) == 0
     assert np.linalg.norm(np.load(tmp_path / "out.npz")["joints"] - truth, axis=-1).max() < 0.002
+
+
+def test_a_take_on_a_map_is_read_filled_and_written_to_the_millimetre(tmp_path):
+    truth = shifted(walk(40), FAR)
+    nrmf_jax.write_take(tmp_path / "far.npz", truth)
+    assert main(["inbetween", str(tmp_path / "far.npz"), "--gap", "20-21", "-o", str(tmp_path / "out.npz")]) == 0
+    assert np.linalg.norm(np.load(tmp_path / "out.npz")["joints"] - joints_of(truth), axis=-1).max() < 0.005
 
 
 def test_markers_far_from_the_origin_are_fitted_as_those_near_it(prior, markers):
