@@ -153,7 +153,7 @@ def _by_name(labels: Sequence[str]) -> dict[str, str]:
     """The label of each keypoint, if enough of the limbs have one. A prefix such as "body_" must be common to them."""
     groups: dict[str, dict[str, str]] = {}
     for label in labels:
-        if (found := recognise(label)) and found[1] in _KEYPOINTS:
+        if (found := recognise(label.replace(".", "_"))) and found[1] in _KEYPOINTS:
             groups.setdefault(found[0], {}).setdefault(_KEYPOINTS[found[1]], label)
     best = max(groups.values(), key=len, default={})
     return best if np.isin(keypoints.NAMES, list(best))[keypoints.AT_JOINTS].sum() >= FEWEST else {}

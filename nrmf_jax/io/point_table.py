@@ -94,11 +94,7 @@ def _data(path: str | os.PathLike[str], text: str, header: Header) -> Iterator[t
     for number, line in numbered_lines(text, strip=" "):
         if number <= header.line or _COMMENT.match(line):
             continue
-        if line.count(header.separator) >= limits.COLUMNS:
-            raise InputError(
-                f"{path}, line {number}: over the limit of {limits.COLUMNS:,} columns; export fewer points"
-            )
-        cells = next(split_cells(path, iter([line]), header.separator))
+        cells = split_cells(f"{path}, line {number}", line, header.separator)
         if header.program == "Nexus" and cells[0].lower() in _NEXUS_SECTIONS:
             return
         if any(cells[len(header.titles) :]):

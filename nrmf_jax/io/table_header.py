@@ -24,7 +24,7 @@ _JOINED = (
 )
 _ALONE = re.compile(f"{_PART}\\d*", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+.,\d]+|null|nan", re.IGNORECASE)
-_UNIT = re.compile(r"\s*[(\[]\s*(\w+)\s*[)\]]$")
+_UNIT = re.compile(r" ?[(\[] ?(\w+) ?[)\]]$")
 _METRIC = {"millimeters": "mm", "centimeters": "cm", "meters": "m"}
 # The other columns, by their names without case or punctuation. Of several, the first here counts.
 _ROLES = {
@@ -76,9 +76,10 @@ def read_header(path: str | os.PathLike[str], text: str) -> Header:
     """
     section = _NEXUS.search(text)  # Nexus may write forces and angles first.
     lines = list(itertools.islice(numbered_lines(text, section.start() if section else 0, strip=" "), _HEAD_LINES))
-    found = [header for separator in _SEPARATORS if (header := _find(path, lines, separator))]
-    header = max(found, key=lambda header: len(header.points), default=None) or _find(path, lines, " ")
-    if any("knee_angle_r" in line for _, line in lines):
+    found = [header for separator in _SEPARATORS for header in _candidates(path, lines, separator)]
+    found = found or list(_candidates(path, lines, " "))
+    header = max(found, key=lambda header: (_is_complete(header), len(header.points)), default=None)
+    if not (header and _is_complete(header)) and any("knee_angle_r" in line for _, line in lines):
         raise UnusableError(f"{path}: holds joint angles, not points; give the take that they were computed from")
     if header is None:
         raise UnusableError(
@@ -98,43 +99,48 @@ def read_header(path: str | os.PathLike[str], text: str) -> Header:
     return header._replace(points=[point._replace(score=score)])
 
 
-def split_cells(path: str | os.PathLike[str], lines: Iterator[str], separator: str) -> Iterator[Row]:
-    """The cells of each line, stripped."""
+def split_cells(where: str, line: str, separator: str) -> Row:
+    """The cells of a line, stripped."""
+    if line.count(separator) >= limits.COLUMNS:
+        raise InputError(f"{where}: over the limit of {limits.COLUMNS:,} columns; export fewer points")
     try:
-        for cells in csv.reader(lines, delimiter=separator, skipinitialspace=True):
-            yield [cell.strip() for cell in cells]
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
     except csv.Error as error:
-        raise InputError(f"{path}: has a damaged line ({error}); export it again") from None
+        raise InputError(f"{where}: is damaged ({error}); export it again") from None
 
 
-def _find(path: str | os.PathLike[str], lines: list[tuple[int, str]], separator: str) -> Header | None:
+def _is_complete(header: Header) -> bool:
+    return len(header.points) >= _FEWEST_WIDE or "point" in header.roles
+
+
+def _candidates(path: str | os.PathLike[str], lines: list[tuple[int, str]], separator: str) -> Iterator[Header]:
+    """The rows that name coordinates, up to the first that is a whole header. One above it may list fx, fy, cx, cy."""
     above: list[Row] = []
-    for index, (number, line) in enumerate(lines):
-        if line.count(separator) >= limits.COLUMNS:
-            raise InputError(
-                f"{path}, line {number}: over the limit of {limits.COLUMNS:,} columns; export fewer points"
-            )
-        cells = next(split_cells(path, iter([line.removeprefix("#")]), separator), [])
-        plain = [_UNIT.sub("", cell) for cell in cells]
-        if points := _stacked(plain, above) or _joined(path, plain):
-            titles = list(cells)
-            for point in points:
-                for column in filter(lambda column: _ALONE.fullmatch(plain[column]), point.axes):
-                    titles[column] = f"{point.name} {cells[column]}".strip()
-            unit = _UNIT.search(cells[points[0].axes[0]])
-            header = Header(
-                separator, number, titles, points, _roles(plain, points), units=unit[1].lower() if unit else None
-            )
-            for number, line in lines[index + 1 : index + 2]:
-                header = _with_units(header, number, next(split_cells(path, iter([line]), separator)))
-            return _with_statements(header, above)
-        if sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) < max(len(cells) / 2, _FEWEST_WIDE):
+    for (number, line), below in itertools.zip_longest(lines, lines[1:]):
+        cells = split_cells(f"{path}, line {number}", line.removeprefix("#"), separator)
+        if header := _titled(path, separator, number, cells, above):
+            if below:
+                header = _with_units(header, below[0], split_cells(f"{path}, line {below[0]}", below[1], separator))
+            yield _with_statements(header, above)
+            if _is_complete(header):
+                return
+        elif sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) < max(len(cells) / 2, _FEWEST_WIDE):
             above.append(cells)
-        elif names := next(
-            (list(filter(None, row[1:])) for row in above if row and row[0].upper() == "MARKER_NAMES"), None
-        ):
-            return _with_statements(_untitled(separator, number, cells, names), above)
-    return None
+        elif listed := [row[1:] for row in above if row and row[0].upper() == "MARKER_NAMES" and any(row[1:])]:
+            yield _with_statements(_untitled(separator, number, cells, list(filter(None, listed[0]))), above)
+            return
+
+
+def _titled(path: str | os.PathLike[str], separator: str, line: int, cells: Row, above: list[Row]) -> Header | None:
+    plain = [_UNIT.sub("", cell) for cell in cells]
+    if not (points := _stacked(plain, above) or _joined(path, plain)):
+        return None
+    titles = list(cells)
+    for point in points:
+        for column in filter(lambda column: _ALONE.fullmatch(plain[column]), point.axes):
+            titles[column] = f"{point.name} {cells[column]}".strip()
+    unit = _UNIT.search(cells[points[0].axes[0]])
+    return Header(separator, line, titles, points, _roles(plain, points), units=unit[1].lower() if unit else None)
 
 
 def _roles(cells: Row, points: list[Point]) -> dict[str, int]:

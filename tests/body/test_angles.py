@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from benchmarks.angles import reference
 from nrmf_jax import InputError, Motion, Skeleton, joint_angles, viz, write_take
 from nrmf_jax.body import human
 from nrmf_jax.body import quaternions as quat
@@ -148,6 +149,19 @@ def test_fitted_markers_keep_their_labels_and_other_motions_get_virtual_ones(tmp
     knee = take.positions[:, [take.labels.index("LKNE"), take.labels.index("LKNM")]].mean(1)
     np.testing.assert_allclose(knee, world_frames(motion)[0][:, human.NAMES.index("left_knee")], atol=1e-5)
     assert take.up == "y" and not take.skipped
+
+
+def test_the_conventional_gait_model_finds_the_same_flexion_in_the_virtual_markers(angles, tmp_path):
+    ranges = {"hip_flexion": (0, 70), "knee_angle": (0, 100), "ankle_angle": (0, -20)}
+    still = {name: np.zeros(30) for name in angles}
+    sweep = {
+        f"{name}_{side}": np.r_[np.zeros(5), np.linspace(*span, 25)] for name, span in ranges.items() for side in "rl"
+    }
+    write_take(tmp_path / "a.trc", posed(still | sweep))
+    file = read_markers(tmp_path / "a.trc")
+    found = reference(dict(zip(file.labels, file.positions.swapaxes(0, 1) / 1000, strict=True)))
+    for name, values in sweep.items():
+        np.testing.assert_allclose(found[name], values, atol=5, err_msg=name)
 
 
 def test_opensim_loads_the_files(angles, tmp_path):

@@ -112,6 +112,11 @@ def mediapipe_long():
     return [["frame", "landmark_id", "x", "y", "z", "visibility", "world_x", "world_y", "world_z"], *rows]
 
 
+def mediapipe_with_extras():
+    head = [*each([f"PoseLandmark.{name.upper()}" for name in MEDIAPIPE], "{}_x,{}_y,{}_z"), "knee_angle_right"]
+    return [["fx", "fy", "cx", "cy"], [900, 900, 640, 360], head, *([*cells(row), 170.5] for row in WORLD)]
+
+
 def mediapipe_few():
     kept = [11, 12, 23, 24, 25, 26, 27, 28]
     return [each([MEDIAPIPE[n] for n in kept], "{}.x,{}.y,{}.z"), *(cells(row[kept]) for row in IMAGE)]
@@ -203,6 +208,7 @@ def test_tables_of_markers(tmp_path, table, dialect):
         (lambda: mediapipe_named(IMAGE), Kind.PIXELS, "mediapipe33", IMAGE, 50),
         (mediapipe_numbered, Kind.PIXELS, "mediapipe33", IMAGE, None),
         (mediapipe_long, Kind.POINTS, "mediapipe33", WORLD, None),
+        (mediapipe_with_extras, Kind.POINTS, "mediapipe33", WORLD, None),
         (mediapipe_few, Kind.PIXELS, "mediapipe33", IMAGE, None),
         (freemocap_body, Kind.POINTS, "mediapipe33", LANDMARKS, None),
         (freemocap_by_frame, Kind.POINTS, "mediapipe33", LANDMARKS, 50),
