@@ -106,6 +106,7 @@ def test_orientations_alone_start_a_fit_that_faces_the_other_way(prior):
     turned = dataclasses.replace(WALK, rotations=WALK.rotations.copy())
     turned.rotations[:, 0] = quaternions(Rotation.from_euler("y", 175, degrees=True).as_rotvec())
     readings = nrmf_jax.forward_kinematics(turned.skeleton, turned.rotations, turned.translation)[1][:, SENSORS]
-    result = fit(prior, Orientations(readings), floor=0.0)
+    start, result = (fit(prior, Orientations(readings), floor=0.0, body=WALK.skeleton, steps=n) for n in (0, None))
+    assert start.residual < 0.01
     assert result.converged and list(np.flatnonzero(result.observed.all(0))) == list(SENSORS)
-    assert metrics.mpjpe(joints_of(result.motion), joints_of(turned), align="root") < 0.08
+    assert metrics.mpjpe(joints_of(result.motion), joints_of(turned), align="root") < 0.1

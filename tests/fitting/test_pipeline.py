@@ -138,10 +138,10 @@ def test_poses_betas_and_trans_replay_on_a_model_with_other_bones(tmp_path, body
     np.save(tmp_path / "joints.npy", truth := replay(poses, betas, WALK.translation))
     assert main(["fit", f"{tmp_path}/joints.npy", "--body", f"{tmp_path}/model.npz", "-o", f"{tmp_path}/out.npz"]) == 0
     out = np.load(tmp_path / "out.npz")
-    replayed = replay(out["poses"].reshape(24, 24, 3), out["betas"], out["trans"])
+    replayed = replay(out["poses"].reshape(24, 24, 3), out["betas"][:10], out["trans"])
     assert np.linalg.norm(replayed - truth, axis=-1).max() < 0.005
     np.testing.assert_allclose(replayed, out["joints"], atol=1e-5)
-    np.testing.assert_allclose(out["betas"], betas, atol=0.1)
+    np.testing.assert_allclose(out["betas"], np.pad(betas, (0, 6)), atol=0.1)
 
 
 @pytest.mark.parametrize("floor", [np.inf, -np.inf, np.float32("inf"), "auto", [0, 1]])

@@ -86,6 +86,23 @@ def test_the_banded_solve_matches_a_dense_one(frames, bands, s):
     assert_allclose(np.append(rows, shared), expected, atol=1e-5)
 
 
+def test_the_derivative_of_the_banded_solve_matches_that_of_a_dense_one():
+    dense, curvature = banded_system(5, 3, 4, 2)
+    right = np.float32(RNG.normal(size=len(dense)))
+
+    def total(damping):
+        return jnp.append(*solve_banded(curvature, right[:20].reshape(5, 4), right[20:], damping)).sum()
+
+    def dense_total(damping):
+        return jnp.linalg.solve(dense + damping * np.diag(np.diag(dense)), right).sum()
+
+    assert_allclose(jax.jit(jax.grad(total))(0.1), jax.grad(dense_total)(0.1), rtol=1e-3)
+    scaled = jax.jit(
+        jax.grad(lambda s: solve_banded(optax.tree.scale(s, curvature), right[:20].reshape(5, 4), right[20:])[1].sum())
+    )
+    assert_allclose(scaled(1.0), -np.linalg.solve(dense, right)[20:].sum(), rtol=1e-3)
+
+
 def test_gauss_newton_minimises_a_quadratic_in_the_tangent_space_in_one_step():
     dense, curvature = banded_system(6, 3, 5, 2)
     goal = np.float32(0.3 * RNG.normal(size=32))
