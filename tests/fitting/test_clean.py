@@ -23,7 +23,7 @@ LIMBS = human.indices("knee", "ankle", "elbow", "wrist")
 
 
 def findings(prior, motion):
-    return trim(steady(prior, motion, 1.0), motion.frames)
+    return trim(steady(dataclasses.replace(prior, skeleton=motion.skeleton), motion, 1.0), motion.frames)
 
 
 def filtered(prior, motion):
