@@ -46,7 +46,7 @@ def main(
     Args:
       data: The folder that holds formats, bandai and cmu.
       everything: Every file instead of a sample, and only the first table.
-      only: One folder of files under `data`, or "faults" or "length" for those tables.
+      only: One folder of files under `data`, or "faults", "fast" or "length" for those tables.
       tune: Instead, find the baseline's settings on cmu/val, and our filter's gain on cmu/train.
       prior: A prior other than the shipped one.
     """
@@ -55,13 +55,15 @@ def main(
         print("GAIN =", fit_gain([read_take(file).motion for file in files(data / "cmu/train", 80)]))
         return
     model = load_prior(prior)
-    if only not in ("faults", "length"):
+    if only not in ("faults", "fast", "length"):
         print("| Files | Clean take moves, % of height | Worst | Damaged, mm | Filter, mm | Cleaned, mm ", end="")
         print("| Error removed, % | Worst | Files at 70% | Beats the filter |\n" + "|---" * 10 + "|")
         for name in [only] if only else SETS:
             print(row(model, name, files(data / name, None if everything else SETS.get(name, 12))), flush=True)
     if only == "faults" or not (only or everything):
         print("\n" + clean_faults.faults(model, [read_take(f).motion for f in files(data / "cmu/test", 8)]))
+    if only == "fast" or not (only or everything):
+        print("\n" + clean_faults.fast(model, data / "cmu"))
     if only == "length":
         print(clean_faults.length(data / "cmu/test/135_02.amc", prior))
 

@@ -1,4 +1,4 @@
-"""The other tables of `benchmarks.clean`: one fault at a time on human motion, and the cost of long takes."""
+"""The other tables of `benchmarks.clean`: one fault at a time, undamaged fast movement, and the cost of long takes."""
 
 import dataclasses
 import os
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
+from scipy.interpolate import CubicSpline
 
 from benchmarks.clips import interval
 from nrmf_jax import Motion, Prior, read_take
@@ -19,7 +20,14 @@ from nrmf_jax.rigs.rig import joint_positions
 from nrmf_jax.tasks.cleaning import clean_motion
 
 FEET = human.indices("ankle", "foot")
+LIMBS = human.indices("knee", "ankle", "elbow", "wrist")
 BACKWARDS = quat.exp(np.radians([-60, 0, 0]))
+# Folder, takes, and the rates at which they are played. The test subjects do no flips.
+FAST = {
+    "Kicks and punches": ("test", "02_05 135_04 135_07 135_09 135_11", (24, 30, 60)),
+    "Throws and swings": ("test_more", "124_01 124_02 124_04 124_07 124_13", (24, 30)),
+    "Flips (used in tuning)": ("train_more/24hz", "90_02 90_09 90_14 90_15 90_19", (24, 30)),
+}
 
 
 def note(text: str) -> None:
@@ -66,6 +74,24 @@ def faults(prior: Prior, motions: list[Motion]) -> str:
     return "\n".join(lines)
 
 
+def fast(prior: Prior, cmu: Path) -> str:
+    """How far undamaged fast takes are changed: the farthest that a knee, ankle, elbow or wrist moves in each."""
+    lines = ["| Takes | fps | Median take, mm | Worst, mm | Takes within 50 mm |", "|---" * 5 + "|"]
+    for kind, (folder, names, rates) in FAST.items():
+        motions = {name: read_take(next((cmu / folder).glob(f"{name}.*"))).motion for name in names.split()}
+        for fps in rates:
+            moves = []
+            for name, whole in motions.items():
+                take = _at_rate(whole, fps)
+                moved = joint_positions(clean_motion(prior, take).motion) - joint_positions(take)
+                moves.append(1000 * np.linalg.norm(moved[:, LIMBS], axis=-1).max())
+                if moves[-1] > 50:
+                    note(f"{name} at {fps} fps: moves {moves[-1]:.0f} mm")
+            within = f"{np.sum(np.array(moves) <= 50)} of {len(moves)}"
+            lines.append(f"| {kind} | {fps} | {np.median(moves):.0f} | {max(moves):.0f} | {within} |")
+    return "\n".join(lines)
+
+
 def length(path: Path, prior: Path | None) -> str:
     """The command's cost on a 120 fps take that is played forwards and backwards, with 5 degrees of noise."""
     rig, rng = read_take(path).source.rig, np.random.default_rng(0)
@@ -84,6 +110,14 @@ def length(path: Path, prior: Path | None) -> str:
                 raise SystemExit("nrmf clean failed")
             lines.append(f"| {seconds} s | {usage.ru_utime + usage.ru_stime:.1f} | {usage.ru_maxrss / 1024:.0f} |")
     return "\n".join(lines[:2] + lines[4:])
+
+
+def _at_rate(motion: Motion, fps: int) -> Motion:
+    """On a cubic spline through all frames but the first, which may be an added rest pose."""
+    frames = np.arange(1, motion.frames)
+    times = np.arange(1, frames[-1], round(motion.fps) / fps)
+    rotations, path = (CubicSpline(frames, x[1:])(times) for x in (motion.rotations, motion.translation))
+    return Motion(motion.skeleton, quat.unit(rotations), path, float(fps))
 
 
 def _foot_speeds(motion: Motion) -> np.ndarray:
