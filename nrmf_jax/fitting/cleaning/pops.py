@@ -77,10 +77,10 @@ def confirm(
     chain = ancestry(skeleton.parents)
     jumps = (_largest_difference(before, 2, reach=1) > least) @ (chain * np.equal.outer(origins, origins)) > 0
 
-    carried_by = chain - np.eye(len(chain), dtype=chain.dtype)
-    affected = suspects @ carried_by.T > 0
+    affected = suspects @ (chain - np.eye(len(chain))).T > 0
     harmed = affected & (safe_norm(after - before) > _HARMLESS) & ~spread_through(jumps & affected, affected)
-    return suspects & ~spread_through(suspects & (harmed @ carried_by > 0), suspects)
+    # The suspects below a harmed joint stay too, since they may make up for those above it.
+    return suspects & ~spread_through(harmed @ (chain + chain.T) > 0, suspects)
 
 
 def _between_jumps(jumps: Float[Array, "size-1 tracks 4"], sudden: Array, longest: Scalar) -> Flags:
