@@ -165,7 +165,7 @@ def _project_pose(prior: Prior, arrays: tuple) -> tuple:
     return (_like(body_pose, projection.project_pose(prior, _pose(body_pose)).pose, joints),)
 
 
-def _like(given: jax.Array, wxyz: jax.Array, joints: int) -> jax.Array:
+def _like(given: jax.Array, wxyz: jax.Array | np.ndarray, joints: int) -> jax.Array:
     """`given`, which holds vectors or matrices of so many `joints`, with the first of them replaced."""
     *batch, count, _ = wxyz.shape
     rows = given.reshape(*batch, joints, -1)

@@ -69,7 +69,8 @@ def from_smpl(
         )
     root = _quaternions(root.reshape(*batch, 1, *layouts[root.shape]), matrices=layouts[root.shape] == (3, 3))
     skeleton, pelvis = _rest(body, betas, pose.shape[-2], batch[:-1])
-    return Motion(skeleton, *_place(to_y_up(up).astype(np.float32), root, pose, path, pelvis), fps)
+    rotations, translation = _place(to_y_up(up).astype(np.float32), root, pose, path, pelvis)
+    return Motion(skeleton, rotations, translation, fps)
 
 
 def to_smpl(

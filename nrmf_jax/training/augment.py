@@ -1,7 +1,5 @@
 """Augmentation of clips: other speeds, other people's proportions and other rigs' conventions."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,7 +47,7 @@ def vary_clips(
 ) -> Clip:
     """`frames` frames of each clip of a batch at another speed, and for humans on other rigs and bodies."""
     keys = jax.random.split(key, (4, len(clips.valid)))
-    clips = jax.vmap(functools.partial(retime, frames=frames, **speeds))(keys[0], clips)
+    clips = jax.vmap(lambda key, clip: retime(key, clip, frames, **speeds))(keys[0], clips)
     if not human.is_human(skeleton):
         return clips
     clips = jax.vmap(vary_human)(keys[1], clips, neighbours(clips))
