@@ -55,6 +55,8 @@ _BEGINNINGS = {
 _BLENDER = (
     'blender -b --python-expr "import bpy; bpy.ops.wm.read_factory_settings(use_empty=True); '
     "bpy.context.scene.render.fps = 30; bpy.ops.import_scene.gltf(filepath='out.glb'); "
+    # Without names of their own, all the embedded textures become the first.
+    "[setattr(i, 'filepath_raw', i.name + '.png') for i in bpy.data.images]; "
     "bpy.ops.export_scene.fbx(filepath='out.fbx', add_leaf_bones=False, path_mode='COPY', embed_textures=True, "
     'bake_anim_use_nla_strips=False, bake_anim_simplify_factor=0)"'
 )

@@ -12,8 +12,8 @@ from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.rigs import footing, recognition, rest_pose, retarget
 from nrmf_jax.rigs.recognition import SIDES, SPINE
-from nrmf_jax.rigs.retarget import Binding
-from nrmf_jax.rigs.rig import Animation, Stated, Tracks, lineage
+from nrmf_jax.rigs.retarget import Binding, world_turns
+from nrmf_jax.rigs.rig import Animation, Stated, Tracks, joint_positions, lineage
 
 _TOE_HEIGHTS = (-0.02, 0.3)  # legs above zero, within which a rig is taken to stand on a floor there
 _LIMBS = (("shoulder", "elbow", "wrist"), ("hip", "knee", "ankle"))
@@ -48,9 +48,8 @@ def from_rig(rig: Animation, stated: Stated, mapping: Mapping[str, str] | None =
     else:
         binding = retarget.bind(rig, mapping=mapping, stated=stated)
 
-    own = Animation.from_motion(retarget.retarget(rig, binding), metres_per_unit=footing.leg_length(binding.skeleton))
-    points, _ = own.world(footing.TOES)
-    height = float(np.percentile(np.min([points[toe][:, 1] for toe in footing.TOES], 0), 15))
+    toes = joint_positions(retarget.retarget(rig, binding))[:, human.TOES, 1]
+    height = float(np.percentile(toes.min(1), 15)) / footing.leg_length(binding.skeleton)
     return Character(rest, binding, height if _TOE_HEIGHTS[0] < height < _TOE_HEIGHTS[1] else footing.TOE_HEIGHT)
 
 
@@ -63,7 +62,7 @@ def play(character: Character, motion: Motion, fingers: Float[np.ndarray, "frame
     rest = character.rig
     reference = binding.t_pose | (binding.fingers.flat if fingers is not None else {})
 
-    _, human_turns = Animation.from_motion(motion).world(range(len(human.NAMES)))
+    human_turns = world_turns(motion.rotations)
     turns = _body_turns(binding, human_turns) | _twists(rest, binding, human_turns)
     if fingers is not None:
         turns |= _finger_turns(binding, human_turns, fingers)

@@ -16,8 +16,8 @@ from scipy.sparse.linalg import spsolve
 from nrmf_jax.body import human
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
+from nrmf_jax.body.posing import world_poses
 from nrmf_jax.body.skeleton import Skeleton
-from nrmf_jax.rigs.rig import Animation
 
 Track = Float[np.ndarray, "frames sides 3"]
 X, Y, Z = np.eye(3)
@@ -95,9 +95,9 @@ def _ankle_drop(skeleton: Skeleton) -> float:
 
 def _frames(motion: Motion) -> tuple[Float[np.ndarray, "frames joints 3"], Float[np.ndarray, "frames joints 4"]]:
     """World positions in leg lengths, and world rotations."""
-    rig = Animation.from_motion(motion, metres_per_unit=leg_length(motion.skeleton))
-    points, turns = (np.stack(list(tracks.values()), 1) for tracks in rig.world(range(len(rig.names))))
-    return points, turns
+    offsets = np.asarray(motion.skeleton.offsets, float)
+    points, turns = world_poses(offsets, motion.rotations, motion.translation, parents=human.PARENTS)
+    return points / leg_length(motion.skeleton), turns
 
 
 def _legs(motion: Motion) -> _Legs:

@@ -67,9 +67,9 @@ def to_motion(rig: Animation, own: OwnJoints) -> Motion:
     path = np.broadcast_to(rig.positions.get(0, rig.offsets[0]), (len(rotations), 3))
     # Under extra roots, an only child may be what travels.
     trunk = [j for j in rig.positions if j and all(rig.parents.count(k) == 1 for k in lineage(rig.parents, j)[:-1])]
-    _, turns = rig.world(trunk)
     for joint in trunk:
-        path = path + quat.rotate(turns[rig.parents[joint]], rig.positions[joint] - offsets[joint])
+        above = rig.world([joint])[1][rig.parents[joint]]
+        path = path + quat.rotate(above, rig.positions[joint] - offsets[joint])
     skeleton = Skeleton(rig.names, rig.parents, (offsets * own.scale).astype(np.float32))
     return Motion(skeleton, rotations, single_if_near(quat.rotate(own.upright, path) * own.scale), rig.fps)
 

@@ -142,8 +142,8 @@ def _stand(rig: Animation, parts: dict[str, int], rest: str) -> tuple[Tracks, Tr
         frame = quat.from_axes(left - right, quat.rotate(nearest, Y)) if turned else nearest
     back = quat.inverse(frame)
     return (
-        {joint: quat.rotate(back, point[0]) for joint, point in points.items()},
-        {joint: quat.multiply(back, turn[0]) for joint, turn in turns.items()},
+        dict(zip(points, quat.rotate(back, np.concatenate(list(points.values()))), strict=True)),
+        dict(zip(turns, quat.multiply(back, np.concatenate(list(turns.values()))), strict=True)),
     )
 
 
@@ -177,9 +177,8 @@ def _thumb_forward(pose: Tracks, rig: Animation, wrist: int, along: np.ndarray) 
 
 def _turn(pose: Tracks, rig: Animation, top: int, turn: quat.Quaternions) -> None:
     """Turn a joint and all that hangs from it."""
-    for joint in pose:
-        if top in lineage(rig.parents, joint):
-            pose[joint] = quat.multiply(turn, pose[joint])
+    joints = [joint for joint in pose if top in lineage(rig.parents, joint)]
+    pose.update(zip(joints, quat.multiply(turn, np.array([pose[joint] for joint in joints])), strict=True))
 
 
 def _hinge_twist(

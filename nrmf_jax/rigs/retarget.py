@@ -4,12 +4,13 @@ import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from nrmf_jax.arrays import single_if_near
 from nrmf_jax.body import axes, human
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
+from nrmf_jax.body.posing import world_poses
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.errors import InputError
 from nrmf_jax.rigs import fingers, recognition, rest_pose
@@ -139,6 +140,12 @@ def retarget(rig: Animation, binding: Binding) -> Motion:
     for joint in set(lineage(rig.parents, top)) & set(rig.positions):
         translation[np.isnan(rig.positions[joint]).any(-1)] = np.nan
     return Motion(binding.skeleton, rotations, single_if_near(translation), rig.fps)
+
+
+def world_turns(rotations: Float[Array | np.ndarray, "frames 22 4"]) -> Tracks:
+    """The world rotation of each human joint."""
+    _, turns = world_poses(np.zeros((len(human.NAMES), 3)), rotations, np.zeros(3), parents=human.PARENTS)
+    return dict(enumerate(turns.swapaxes(0, 1)))
 
 
 def with_proportions(motion: Motion, skeleton: Skeleton) -> Motion:

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
+from nrmf_jax.body.posing import world_poses
 
 Tracks = dict[int, np.ndarray]
 
@@ -60,17 +61,15 @@ class Animation:
 
     def world(self, joints: Iterable[int]) -> tuple[Tracks, Tracks]:
         """World positions (frames, 3) and rotations (frames, 4) of these joints and their ancestors."""
-        points: Tracks = {}
-        turns: Tracks = {}
-        for joint in sorted({above for end in joints for above in lineage(self.parents, end)}):
-            parent, offset = self.parents[joint], self.positions.get(joint, self.offsets[joint])
-            if parent < 0:
-                points[joint] = np.broadcast_to(offset, (len(self.rotations), 3))
-                turns[joint] = self.rotations[:, joint]
-            else:
-                points[joint] = points[parent] + quat.rotate(turns[parent], offset)
-                turns[joint] = quat.multiply(turns[parent], self.rotations[:, joint])
-        return points, turns
+        wanted = sorted({above for end in joints for above in lineage(self.parents, end)})
+        # The whole tree is posed, so that it compiles once. Its roots hang from one more, which stays at the origin.
+        parents = (-1, *(parent + 1 for parent in self.parents))
+        offsets = np.tile(np.vstack([np.zeros(3), self.offsets]), (len(self.rotations), 1, 1))
+        for joint, path in self.positions.items():
+            offsets[:, joint + 1] = path
+        rotations = np.insert(self.rotations, 0, quat.IDENTITY, 1)
+        points, turns = world_poses(offsets, rotations, np.zeros(3), parents=parents)
+        return {joint: points[:, joint + 1] for joint in wanted}, {joint: turns[:, joint + 1] for joint in wanted}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,6 +106,6 @@ def descendants(parents: tuple[int, ...], joint: int) -> list[int]:
 
 
 def joint_positions(motion: Motion) -> Float[np.ndarray, "frames joints 3"]:
-    """`motion.joints()` without compiling anything."""
-    points, _ = Animation.from_motion(motion).world(range(len(motion.skeleton.names)))
-    return np.stack(list(points.values()), 1)
+    """`motion.joints()` in NumPy and double precision, with no compilation for each length."""
+    offsets = np.asarray(motion.skeleton.offsets, float)
+    return world_poses(offsets, motion.rotations, motion.translation, parents=motion.skeleton.parents)[0]

@@ -14,7 +14,7 @@ from scipy import ndimage
 from nrmf_jax.body import human
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
-from nrmf_jax.rigs.retarget import Binding, retarget
+from nrmf_jax.rigs.retarget import Binding, retarget, world_turns
 from nrmf_jax.rigs.rig import Animation, Tracks, lineage
 
 Track = Float[np.ndarray, "frames n"]
@@ -36,7 +36,7 @@ def write_back(rig: Animation, binding: Binding, motion: Motion) -> Animation:
 
     rig = _steady_spares(rig, binding, rotations, change)
     # `rig.rotations` is now a copy, and is overwritten from the root down.
-    wanted = Animation(human.NAMES, human.PARENTS, np.zeros((22, 3)), {}, rotations, {}, rig.fps).world(range(22))[1]
+    wanted = world_turns(rotations)
     back = quat.inverse(binding.upright)
     points, turns = rig.world(binding.t_pose)
     world: Tracks = {}
