@@ -185,6 +185,7 @@ class Archive:
     ) -> Counts:
         """Do this host's share. `start` prepares the work in each worker, and `settings` are all that it depends on."""
         host, host_count = hosts
+        checks.check_character(settings.get("character"), paths.targets(items))
         if self.report:
             checks.check_outputs(paths.sources(items), [Path(self.report)])
             report.read_report(Path(self.report), overwrite=self.overwrite)

@@ -60,7 +60,7 @@ def check_formats(
     body: object,
     character: File | None = None,
 ) -> None:
-    """Refuse an output of a format that is unknown or is not `to`, a body that nothing uses, and a bad character."""
+    """Refuse an output of a format that is unknown or is not `to`, and a body that nothing would use."""
     suffixes = {path.suffix.lower(): path for path in outputs}
     for suffix, path in suffixes.items():
         if suffix == ".fbx":
@@ -71,14 +71,18 @@ def check_formats(
             raise InputError(f"{path}: its suffix disagrees with `to={to!r}`; drop one of them")
         if suffix == ".vrm" and not character and not any(file.suffix.lower() in SCENES for file in inputs):
             raise InputError(f"{path}: a VRM is an avatar; give yours as `character`, or write an animation as .vrma")
+    if body and set(suffixes) == {".bvh"} and not any(map(_has_betas, inputs)):
+        raise InputError(f"{suffixes['.bvh']}: a BVH has no mesh or betas, so `body` does not apply; drop it")
+
+
+def check_character(character: File | None, outputs: Iterable[Path]) -> None:
+    """Refuse a character that is none, or an output that cannot hold it. This starts JAX, so hosts must have joined."""
     if character:
         from nrmf_jax.tasks.characters import load_character  # slow to import
 
         loaded = load_character(character)
-        for path in suffixes.values():
+        for path in outputs:
             loaded.check(path)
-    if body and set(suffixes) == {".bvh"} and not any(map(_has_betas, inputs)):
-        raise InputError(f"{suffixes['.bvh']}: a BVH has no mesh or betas, so `body` does not apply; drop it")
 
 
 def check_outputs(inputs: Iterable[object], outputs: Iterable[Path], *, overwrite: bool | None = None) -> None:

@@ -185,6 +185,7 @@ def _one_take(
         raise InputError(f"there are {len(inputs)} inputs; give one, or the views of one take with their `cameras`")
     item = Item(tuple(map(str, inputs)), None if output is None else str(output))
     check_fits([item], known, len(prior.skeleton.names), to=None, body=body, overwrite=overwrite)
+    checks.check_character(known.character, paths.targets([item]))
     return item, known
 
 

@@ -155,6 +155,7 @@ def _read(
     checks.check_outputs([*inputs, character], outputs, overwrite=overwrite)
     checks.check_formats(inputs, outputs, body=body, character=character)
     checks.check_reading(options, inputs)
+    checks.check_character(character, outputs)
     takes = [read_rotations(path, options, skeleton=prior.skeleton, body=body, prior=prior) for path in inputs]
     for take in takes:
         log(f"{take.path}: {take.description}")

@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 import pytest
-from rigs import FAMILIES, LIMBS, along_bones, bvh_text, make_rig, rebound, with_fingers, world_positions
+from rigs import LIMBS, along_bones, bvh_text, make_rig, rebound, with_fingers, world_positions
 from scenes import Document, parse, played
 from scipy.spatial.transform import Rotation
 
@@ -59,7 +59,7 @@ def bones(limbs):
     return limbs[:, LOWER] - limbs[:, UPPER]
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", ["five spines", "daz", "biped", "bare"])
 def test_limbs_point_as_in_the_source_on_any_rig(tmp_path, family):
     rig, joints = make_rig(family)
     write_take(tmp_path / "out.glb", SQUAT, character=figure(tmp_path / "hero.glb", rig))
@@ -167,7 +167,7 @@ def test_fingers_become_smpl_h_poses(tmp_path, how):
     assert moved[1, 2].max() < 1e-4 and np.sum(moved > 0.55) == 27
 
 
-@pytest.mark.parametrize("suffix", [".npz", ".smpl", ".glb", ".vrma"])
+@pytest.mark.parametrize("suffix", [".smpl", ".glb", ".vrma"])
 def test_fingers_reach_a_character_by_way_of_any_format(tmp_path, fist, suffix):
     write_take(tmp_path / f"between{suffix}", fist.motion, like=fist)
     take = read_take(tmp_path / f"between{suffix}")

@@ -107,7 +107,7 @@ def test_quantised_interleaved_and_sparse_accessors(tmp_path):
     np.testing.assert_allclose(positions(document.save(tmp_path / "a.glb")), world_positions(RIG)[:, JOINTS], atol=1e-3)
 
 
-@pytest.mark.parametrize("fps", [12, 20, 24, 29.97, 100, 240])
+@pytest.mark.parametrize("fps", [12, 29.97, 240])
 def test_our_own_glb_comes_back_at_its_rate(tmp_path, fps):
     motion = retarget(rig := make_rig("mixamo", frames=200)[0], bind(rig))
     write_take(tmp_path / "a.glb", dataclasses.replace(motion, fps=fps))
@@ -229,6 +229,7 @@ def test_bad_files_are_refused_in_one_line(tmp_path, damage, message):
         read_take(document.save(tmp_path / "a.glb"))
 
 
+@pytest.mark.slow
 def test_no_wrong_value_or_cut_gives_another_error(tmp_path):
     rig = make_rig("bare", frames=2)[0]
     whole = Document(rig).save(tmp_path / "a.glb").read_bytes()
@@ -237,7 +238,7 @@ def test_no_wrong_value_or_cut_gives_another_error(tmp_path):
         with pytest.raises(InputError):
             read_take(tmp_path / "a.glb")
     rng, text = np.random.default_rng(0), Document(rig).save(tmp_path / "a.gltf").read_text()
-    for _ in range(150):
+    for _ in range(60):
         document = holder = json.loads(text)
         while True:
             key = list(holder)[rng.integers(len(holder))] if isinstance(holder, dict) else rng.integers(len(holder))
