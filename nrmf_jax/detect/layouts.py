@@ -89,6 +89,6 @@ def _misfit(points: Float[np.ndarray, "people 25 n"]) -> float:
     logs = logs[np.isfinite(logs).sum(1) > 2]
     if not len(logs):
         return np.inf
-    excess = logs - nanmedian(logs, 1, keepdims=True)
+    excess = logs - nanmedian(logs, 1)[:, None]
     short = _FORESHORTENED if places.shape[-1] == 2 else 1.0
     return float(nanmean(np.minimum(np.where(excess < 0, -short * excess, excess), 1)))
