@@ -61,6 +61,7 @@ from .prior.sampling import interpolate_pose as interpolate_pose
 from .prior.sampling import sample_pose as sample_pose
 from .prior.sampling import vary_pose as vary_pose
 from .tasks.cleaning import clean_motion as clean_motion
+from .tasks.films import fit_shots as fit_shots
 from .tasks.films import fit_video as fit_video
 from .tasks.inbetween import inbetween as inbetween
 from .tasks.joints import fit_joint_clips as fit_joint_clips

@@ -14,6 +14,7 @@ from nrmf_jax.programs import rowwise
 from nrmf_jax.sharding import varying_like
 
 _NEWTON_STEPS, _PROBE, _SOLVED = 10, 1e-3, 1e-5  # of undistortion; the others are in units of x / z
+_PHONE = 0.8  # the focal length in longer sides of the image: a 26 mm lens, less the margin that stabilises video
 _SIZES = ((640, 480), (720, 576), (1280, 720), (1920, 1080), (2560, 1440), (3840, 2160))
 
 
@@ -152,8 +153,8 @@ def guess_size(pixels: Float[np.ndarray, "points 2"]) -> tuple[int, int]:
 
 
 def guess_camera(size: tuple[int, int], focal: float | None = None) -> Camera:
-    """A pinhole at the image's centre whose focal length is by default the diagonal: a 43 mm lens on 35 mm film."""
+    """A pinhole at the image's centre whose focal length is by default that of a phone's main camera."""
     if not min(size) > 0 or not (focal is None or 0 < focal < np.inf):
         raise InputError("the image size and the focal length must be positive numbers of pixels")
-    focal = focal or float(np.hypot(*size))
+    focal = focal or _PHONE * max(size)
     return Camera(matrix=np.array([[focal, 0, size[0] / 2], [0, focal, size[1] / 2], [0, 0, 1]]))

@@ -6,6 +6,7 @@ they are missing. Any columns after that are carried along.
 
 import itertools
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -18,8 +19,11 @@ from nrmf_jax.fitting.views import Views, ray_gaps
 from nrmf_jax.io.detections import Detections
 
 Track = Float[np.ndarray, "frames 25 3"]
+Person = int | Literal["all"]
 _PATIENCE = 0.5  # seconds for which a track waits for its person
-_CANDIDATES = 4
+_RIVALS = 3  # tracks that are kept beyond those that are wanted, since they may match other views better
+_EVERYONE = 8  # the most people who are fitted together
+_LONG_ENOUGH = 1.0  # seconds in view, or half the take, from which a person is one of those
 _SMOOTH = 1 / 20  # seconds between frames in which a limb's path hardly bends
 _SWAP = 0.01  # of the body's size: what it costs, in each frame, to overrule the detector
 
@@ -46,21 +50,45 @@ def find_people(detections: Detections, *, fps: float, most: int) -> list[Track]
 
 
 def follow(
-    detections: Sequence[Detections], cameras: Sequence[Camera], *, fps: float, person: int
-) -> Float[np.ndarray, "views frames 25 3"]:
-    """One person in every view. People are numbered from 0 by their prominence in all views together."""
-    people = [find_people(view, fps=fps, most=person + _CANDIDATES) for view in detections]
+    detections: Sequence[Detections], cameras: Sequence[Camera], *, fps: float, person: Person
+) -> dict[int, Float[np.ndarray, "views frames 25 3"]]:
+    """One person, or all who are in view long enough, in every view. They are numbered from 0 by their prominence."""
+    wanted = how_many(person)
+    people = [find_people(view, fps=fps, most=wanted + _RIVALS) for view in detections]
     if len(cameras) == 1:
         found = [track[None] for track in people[0]]
     else:
-        found = _match(people, cameras, person + 1, len(detections[0].people))
+        found = _match(people, cameras, wanted, len(detections[0].people))
     if not any(people):
         raise InputError("nobody is seen in any frame; check the detector's output")
     if not found:
         raise InputError("no two views show one person in one place; check the cameras' order, units and timing")
+    if person == "all":
+        enough = min(_LONG_ENOUGH * fps, found[0].shape[1] / 2)
+        return {n: each for n, each in enumerate(found[:wanted]) if not n or _in_view(each, found[:n]).sum() >= enough}
     if not 0 <= person < len(found):
         raise InputError(f"there is no person {person}; choose from 0 to {len(found) - 1}")
-    return found[person]
+    return {person: found[person]}
+
+
+def how_many(person: Person) -> int:
+    """The people who must be found in order to choose."""
+    if person == "all":
+        return _EVERYONE
+    if not isinstance(person, int | np.integer):
+        raise InputError(f"`person` is {person!r}; give a number, or 'all'")
+    return max(person, 0) + 1
+
+
+def _in_view(rows: Float[np.ndarray, "views frames 25 n"], others: list[np.ndarray]) -> Bool[np.ndarray, " frames"]:
+    """Where a person is seen clear of the others. Detectors now and then find a second person in one body."""
+    clear = rows[..., 2].any(-1)
+    middle = np.sum(rows[..., :2] * rows[..., 2:3], -2) / (rows[..., 2:3].sum(-2) + 1e-9)
+    for other in others:
+        low = other[..., :2].min(-2, where=other[..., 2:3] > 0, initial=np.inf)
+        high = other[..., :2].max(-2, where=other[..., 2:3] > 0, initial=-np.inf)
+        clear &= ((middle < low) | (middle > high)).any(-1)
+    return clear.any(0)
 
 
 def untangle(track: Float[np.ndarray, "frames 25 n"], *, fps: float) -> Float[np.ndarray, "frames 25 n"]:

@@ -1,6 +1,7 @@
 """One person's keypoints in every view, from a detector's files or arrays."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,12 +15,13 @@ from nrmf_jax.body.camera import Camera, guess_camera, guess_size
 from nrmf_jax.body.layouts import BLAZEPOSE_COUNTS, SCORE, from_layout, is_blazepose
 from nrmf_jax.body.motion import check_fps
 from nrmf_jax.detect.layouts import choose_layout, has_relative_depth
+from nrmf_jax.detect.shots import lone_camera, takes_in
 from nrmf_jax.detect.tables import read_view
-from nrmf_jax.detect.tracking import follow, untangle
+from nrmf_jax.detect.tracking import Person, follow, untangle
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.views import Views, standing_direction
 from nrmf_jax.io.calibration import read_cameras
-from nrmf_jax.io.detections import USUAL_FPS, Detections, from_array
+from nrmf_jax.io.detections import USUAL_FPS, Detections, Shot, from_array
 
 View = AnyArray  # or a path, or `Detections`
 Cameras = Sequence[Camera] | str | os.PathLike[str] | None
@@ -36,6 +38,7 @@ class Footage(NamedTuple):
       layout: The one in which they were read.
       first: The number of the first frame.
       landmarks: From BlazePose, its landmarks in space, or zeros where only its pixels are known.
+      shot: The part of a lone video that this is.
     """
 
     pixels: Float[AnyArray, "views frames 25 3"]
@@ -44,6 +47,7 @@ class Footage(NamedTuple):
     fps: float
     first: int = 0
     landmarks: Float[AnyArray, "views frames 25 3"] | None = None
+    shot: Shot | None = None
 
     @classmethod
     def of(cls, rows: AnyArray, cameras: Sequence[Camera], layout: str, fps: float, first: int = 0) -> "Footage":
@@ -62,39 +66,90 @@ def read_footage(
     size: tuple[int, int] | None = None,
     focal: float | None = None,
 ) -> Footage:
-    """Find the layout, the frame rate, a lone camera's intrinsics, whom to follow, and swaps of left and right.
+    """`read_takes` for one person in one take, which is the first if a video has cuts.
 
     Nothing can be found in traced views: each must be one person's keypoints, and is taken as it is.
     """
+    cameras = _checked_cameras(cameras, views)
+    if cameras is not None and is_traced(views, cameras):
+        return _as_given(views, cameras, layout, _rate([], fps))
+    if person == "all":
+        raise InputError("one fit is of one person; give a number for `person`, or use `fit_shots`")
+    first, *later = read_takes(views, cameras, layout=layout, fps=fps, person=person, size=size, focal=focal).values()
+    if later:
+        warnings.warn(
+            f"the video has {len(later) + 1} takes; this is the first, and `fit_shots` fits all", stacklevel=2
+        )
+    return first[person]
+
+
+def read_takes(
+    views: Sequence[View],
+    cameras: Cameras,
+    *,
+    layout: str | None,
+    fps: float | None,
+    person: Person,
+    size: tuple[int, int] | None = None,
+    focal: float | None = None,
+) -> dict[int, dict[int, Footage]]:
+    """The people who are asked for, by their shot's number and then their own. Shots without them are left out."""
+    cameras = _checked_cameras(cameras, views)
+    takes, errors = {}, []
+    for number, take in takes_in([_in_pixels(_read(view), size) for view in views], cameras).items():
+        try:
+            takes[number] = _read_people(take, cameras, layout, _rate(take, fps), person, size or take[0].size, focal)
+        except InputError as error:
+            errors.append(error)
+    if not takes:
+        raise errors[0]
+    return takes
+
+
+def _read_people(
+    views: Sequence[Detections],
+    cameras: Sequence[Camera] | None,
+    layout: str | None,
+    fps: float,
+    person: Person,
+    size: tuple[int, int] | None,
+    focal: float | None,
+) -> dict[int, Footage]:
+    """Find the layout, a lone camera, whom to follow, and swaps of left and right."""
+    if len({view.people[0].shape[1:] for view in views}) > 1:
+        raise InputError("the views have different numbers of keypoints; use one detector for all")
+    layout = choose_layout(np.concatenate([people[..., :3] for view in views for people in view.people]), layout)
+    views = [view._replace(people=[from_layout(x, layout, score=SCORE) for x in view.people]) for view in _align(views)]
+    seen = np.concatenate([people[people[..., SCORE] > 0, :2] for view in views for people in view.people])
+    if not len(seen):
+        raise InputError("nobody is seen in any frame; check the detector's output")
+    if not _PIXELS[0] < np.percentile(np.abs(seen), 99) < _PIXELS[1]:
+        raise InputError("the keypoints are not in pixels; if they run from 0 to 1, give `image_size` or scale them")
+    if focal is not None and not size:
+        raise InputError("`focal` needs `image_size`, which tells where the image's centre is")
+    shot = views[0].shots[0] if len(views) == len(views[0].shots) == 1 else None
+    if shot and size:
+        cameras = [lone_camera(shot, size, cameras[0] if cameras else None, focal)]
+    cameras = cameras or [guess_camera(size or guess_size(seen), focal)]
+
+    people = {}
+    for number, rows in follow(views, cameras, fps=fps, person=person).items():
+        if not is_blazepose(layout):  # The lifter has learned how that one confuses the sides.
+            rows = np.stack([untangle(view, fps=fps) for view in rows])
+        people[number] = Footage.of(rows, cameras, layout, fps, views[0].first)._replace(shot=shot)
+    return people
+
+
+def _checked_cameras(cameras: Cameras, views: Sequence[View]) -> Sequence[Camera] | None:
     if not views:
         raise InputError("there are no keypoints; give at least one view")
     if isinstance(cameras, str | os.PathLike):
         cameras = list(read_cameras(cameras).values())
     if cameras is None and (len(views) > 1 or is_traced(views)):
-        raise InputError(f"{'several' if len(views) > 1 else 'traced'} views need a calibration; give --cameras")
+        raise InputError(f"{'several' if len(views) > 1 else 'traced'} views need a calibration; give `cameras`")
     if cameras is not None:
         _check_cameras(cameras, len(views))
-    if cameras is not None and is_traced(views, cameras):
-        return _as_given(views, cameras, layout, _rate([], fps))
-
-    read = [_in_pixels(_read(view), size) for view in views]
-    if len({view.people[0].shape[1:] for view in read}) > 1:
-        raise InputError("the views have different numbers of keypoints; use one detector for all")
-    fps, size = _rate(read, fps), size or read[0].size
-    layout = choose_layout(np.concatenate([people[..., :3] for view in read for people in view.people]), layout)
-    read = [view._replace(people=[from_layout(x, layout, score=SCORE) for x in view.people]) for view in _align(read)]
-    seen = np.concatenate([people[people[..., SCORE] > 0, :2] for view in read for people in view.people])
-    if not len(seen):
-        raise InputError("nobody is seen in any frame; check the detector's output")
-    if not _PIXELS[0] < np.percentile(np.abs(seen), 99) < _PIXELS[1]:
-        raise InputError("the keypoints are not in pixels; if they run from 0 to 1, give --image-size or scale them")
-    if focal is not None and not size:
-        raise InputError("--focal needs --image-size, which tells where the image's centre is")
-    cameras = [guess_camera(size or guess_size(seen), focal)] if cameras is None else cameras
-    rows = follow(read, cameras, fps=fps, person=person)
-    if not is_blazepose(layout):  # The lifter has learned how that one confuses the sides.
-        rows = np.stack([untangle(view, fps=fps) for view in rows])
-    return Footage.of(rows, cameras, layout, fps, read[0].first)
+    return cameras
 
 
 def standing_axis(views: Views) -> str:
@@ -157,8 +212,12 @@ def _align(views: Sequence[Detections]) -> list[Detections]:
         return [frames[0][:0]] * (start - first) + frames + [frames[0][:0]] * (max(ends) - start - len(frames))
 
     return [
-        Detections(padded(people, start), first, identities and padded(identities, start), fps, size)
-        for people, start, identities, fps, size in views
+        view._replace(
+            people=padded(view.people, view.first),
+            first=first,
+            identities=view.identities and padded(view.identities, view.first),
+        )
+        for view in views
     ]
 
 

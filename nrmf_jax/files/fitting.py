@@ -5,8 +5,10 @@ A new kind of input is a member of `detect.kinds.Kind`, a case in its `kind_of`,
 
 import dataclasses
 import itertools
+import os
 import pkgutil
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -72,12 +74,15 @@ class FittedFile:
       description: How the file was read and how well it is explained, in one line.
       residual: The fit's, in `residual_unit`.
       residual_unit: "mm", "px" or "degrees".
+      others: A video's further shots and people, by names such as "shot2.person1". Each is written beside the output,
+        with that name before the suffix.
     """
 
     fit: Fit
     description: str
     residual: float
     residual_unit: str
+    others: Mapping[str, Fit] = dataclasses.field(default_factory=dict)
 
 
 def read_observations(prior: Prior, path: Files, *, body: BodyModel | None = None, **options: Any) -> Observed:
@@ -133,9 +138,11 @@ def fit_item(
         line = source.conclude(result)
         if item.output:
             source.write(item.target, result)
+        others = _write_others(source, item) if source.may_have_others else []
         source.draw(result)
     residual = _PER_UNIT[source.residual_unit] * float(result.residual)
-    return FittedFile(result, "; ".join([line, *source.notes]), residual, source.residual_unit)
+    description = "; ".join([line, *others, *dict.fromkeys(source.notes)])
+    return FittedFile(result, description, residual, source.residual_unit, source.others)
 
 
 def check_fits(
@@ -176,6 +183,21 @@ def files_in(options: FitOptions) -> Iterable[Path]:
     return (value for value in vars(options).values() if isinstance(value, Path))
 
 
+def _write_others(source: Source, item: Item) -> list[str]:
+    """Put a video's further shots and people beside the output. Returns a remark on each, and on stale ones."""
+    if not item.output:
+        return [source.conclude(result) for result in source.others.values()]
+    output = item.target
+    results = {output.with_stem(f"{output.stem}.{name}"): result for name, result in source.others.items()}
+    checks.check_outputs([*item.inputs, *files_in(source.options)], results)
+    for path, result in results.items():
+        source.write(path, result)
+    pattern = re.compile(rf"{re.escape(output.stem)}(\.shot\d+|\.person\d+)+{re.escape(output.suffix)}")
+    found = {output.with_name(name) for name in os.listdir(output.parent) if pattern.fullmatch(name)}
+    stale = [f"{path} is left from an earlier run" for path in sorted(found - results.keys())]
+    return [f"{path}: {source.conclude(result)}" for path, result in results.items()] + stale
+
+
 def _one_take(
     prior: Prior, path: Files, output: File | None, body: BodyModel | None, overwrite: bool, options: dict[str, Any]
 ) -> tuple[Item, FitOptions]:
@@ -194,6 +216,8 @@ def _open(
 ) -> Source:
     if (kind := _kind(item.source, options, len(prior.skeleton.names))) not in SOURCES:
         raise unusable(item.source, kind)
+    if options.person == "all" and kind not in paths.VIEWS:
+        raise InputError(f"read as {kind.value}, to which `person='all'` does not apply; give a number")
     source = pkgutil.resolve_name(f"nrmf_jax.files.sources.{SOURCES[kind][0]}")
     return source(as_paths(item.inputs), prior, body, options, progress)
 

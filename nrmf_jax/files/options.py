@@ -50,6 +50,9 @@ class FitOptions(ReadOptions):
 
     character: Path | None = None
     """A rigged GLB, glTF or VRM, or a BVH or FBX, on which to play the result in a .glb or .bvh."""
+    person: int | Literal["all"] | None = None  # type: ignore[assignment]
+    """Whom to follow, counting from 0 for the most prominent; or which sample of generated motion. For videos and 2D
+    keypoints, "all" fits everybody on one floor, and writes the others beside the output."""
     floor: float | Literal["estimate", "none"] = "estimate"
     """The height of a level floor in metres; "none" for stairs and climbing."""
     noise: float | None = None
@@ -58,11 +61,12 @@ class FitOptions(ReadOptions):
     """Joints and keypoints: their order, such as coco17, h36m17, body25, kinect25, mediapipe33 or smpl24; or each
     point's name, with commas between and - for one that is not used."""
     cameras: Path | None = None
-    """Videos and 2D keypoints: a Pose2Sim calibration, with one camera for each input in the same order."""
+    """Videos and 2D keypoints: a calibration (Pose2Sim, Anipose, Caliscope) with a camera for each input, in order."""
     image_size: tuple[int, int] | None = None
     """2D keypoints without cameras: the image's width and height in pixels."""
     focal: float | None = None
-    """Videos, and 2D keypoints with an image size: the focal length in pixels. The default is the image's diagonal."""
+    """Videos, and 2D keypoints with an image size: the focal length in pixels. By default it is read from the
+    file, measured if the camera turns, or guessed for a phone."""
     height: float | None = None
     """One camera: the person's height in metres."""
     estimates: Path | None = None

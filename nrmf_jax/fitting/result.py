@@ -87,7 +87,7 @@ class Fit:
     markers: Float[AnyArray, "frames markers 3"] | None = None
     layout: str | None = dataclasses.field(default=None, metadata=_STATIC)
 
-    cameras = keypoints = up = noise = missing = pops = impossible = skate = cast(Any, None)
+    cameras = keypoints = up = first_frame = noise = missing = pops = impossible = skate = cast(Any, None)
 
     @property
     def converged(self) -> Bool[AnyArray, ""]:
@@ -117,11 +117,13 @@ class KeypointFit(Fit):
       cameras: In the motion's world. They have gradients too.
       keypoints: The pixels and scores of the person, with left and right put right over time.
       up: The calibration's up axis.
+      first_frame: Where the motion begins in a video that has cuts.
     """
 
     cameras: tuple[Camera, ...] = dataclasses.field()
     keypoints: Float[AnyArray, "views frames 25 3"] = dataclasses.field()
     up: str = dataclasses.field(metadata=_STATIC)
+    first_frame: int = dataclasses.field(default=0, metadata=_STATIC)
 
 
 @jax.tree_util.register_dataclass

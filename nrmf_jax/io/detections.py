@@ -1,14 +1,15 @@
 """What 2D keypoint detectors write: OpenPose folders, AlphaPose and MMPose JSON, and plain arrays."""
 
+import itertools
 import json
 import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from nrmf_jax.errors import InputError
 from nrmf_jax.io import limits
@@ -16,12 +17,31 @@ from nrmf_jax.io.atomic import atomic_path
 from nrmf_jax.io.joints_file import read_array
 from nrmf_jax.io.text import read_text
 
-FORMAT, VERSION = "nrmf-detections", 1
+FORMAT, VERSION = "nrmf-detections", 2
 USUAL_FPS = 30.0  # where none is stated
 MAX_PEOPLE = 200
 _FORMATS = "give the output of OpenPose, AlphaPose or MMPose"
 _FREEMOCAP = (543, 553)  # points. It saves cameras first, then frames
 _Frames = dict[int, list[np.ndarray]]
+FocalSource = Literal["stated", "measured", "guessed"]
+Movement = Literal["unknown", "fixed", "turning", "travelling"]
+
+
+class Shot(NamedTuple):
+    """A video's frames from one cut to the next, and what its background tells of the camera.
+
+    Attributes:
+      start: Its first frame, counting from the video's first.
+      focal: In pixels. The file has stated it, or it was measured in the background, or it is a guess.
+      camera: It is unknown where the background has too little to track. Of one that travels, only turns are known.
+      rotations: If it moves: for each frame, the rotation vector from the camera's first axes to its present ones.
+    """
+
+    start: int
+    focal: float
+    focal_source: FocalSource
+    camera: Movement = "unknown"
+    rotations: Float[np.ndarray, "frames 3"] | None = None
 
 
 class Detections(NamedTuple):
@@ -32,6 +52,8 @@ class Detections(NamedTuple):
       identities: Of the people in each frame, if they have been told apart.
       fps: None where the source does not state it, as for the next.
       size: The image's width and height.
+      shots: Of a video that our own detector has watched.
+      stored: The number of each frame that such a video stores, unless they simply count from 0.
     """
 
     people: list[Float[np.ndarray, "people keypoints n"]]
@@ -39,6 +61,23 @@ class Detections(NamedTuple):
     identities: list[list[int]] | None = None
     fps: float | None = None
     size: tuple[int, int] | None = None
+    shots: tuple[Shot, ...] = ()
+    stored: Int[np.ndarray, " stored"] | None = None
+
+    def by_shot(self) -> list["Detections"]:
+        """Each shot alone, with the number of its own first frame."""
+        if len(self.shots) < 2:
+            return [self]
+        ends = [shot.start for shot in self.shots[1:]] + [len(self.people)]
+        return [
+            self._replace(
+                people=self.people[shot.start : end],
+                first=self.first + shot.start,
+                identities=self.identities and self.identities[shot.start : end],
+                shots=(shot,),
+            )
+            for shot, end in zip(self.shots, ends, strict=True)
+        ]
 
 
 def frame_files(folder: Path) -> list[Path]:
@@ -104,8 +143,14 @@ def write_detections(path: str | os.PathLike[str], found: Detections) -> None:
         for frame in zip(found.identities or (), found.people, strict=True)
     ]
     header = {"format": FORMAT, "version": VERSION, "fps": found.fps, "image_size": found.size}
+    shots = [
+        shot._asdict() | {"rotations": None if shot.rotations is None else shot.rotations.round(6).tolist()}
+        for shot in found.shots
+    ]
+    stored = None if found.stored is None else found.stored.tolist()
+    content = header | {"first_frame": found.first, "shots": shots, "stored_frames": stored, "frames": frames}
     with atomic_path(path) as scratch:
-        scratch.write_text(json.dumps(header | {"first_frame": found.first, "frames": frames}, separators=(",", ":")))
+        scratch.write_text(json.dumps(content, separators=(",", ":")))
 
 
 def from_array(array: np.ndarray) -> Detections:
@@ -155,13 +200,30 @@ def _own(path: Path, data: dict[str, Any]) -> Detections:
         people = [np.array([each["landmarks"] for each in frame], "f").reshape(len(frame), 33, 6) for frame in frames]
         identities = [[int(each["id"]) for each in frame] for frame in frames]
         found = Detections(people, int(data["first_frame"]), identities, fps, (int(width), int(height)))
+        if data["version"] > 1:
+            stored = None if data["stored_frames"] is None else np.array(data["stored_frames"], int).reshape(-1)
+            found = found._replace(shots=_shots(data["shots"], len(frames)), stored=stored)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{path}: damaged detections ({error!r}); make them again with --detections") from None
+        raise InputError(f"{path}: damaged detections ({error!r}); save them again with `detections`") from None
     if not any(identities):
         raise InputError(f"{path}: nobody is seen in any frame; check the detector's output")
     return found
+
+
+def _shots(entries: list[dict[str, Any]], frames: int) -> tuple[Shot, ...]:
+    starts = [int(entry["start"]) for entry in entries]
+    shots = []
+    for entry, (start, end) in zip(entries, itertools.pairwise([*starts, frames]), strict=True):
+        rotations = None if entry["rotations"] is None else np.array(entry["rotations"], float).reshape(end - start, 3)
+        shot = Shot(start, float(entry["focal"]), entry["focal_source"], entry["camera"], rotations)
+        named = shot.focal_source in get_args(FocalSource) and shot.camera in get_args(Movement)
+        finite = 0 < shot.focal < np.inf and (rotations is None or np.isfinite(rotations).all())
+        if starts[0] != 0 or end <= start or not named or not finite:
+            raise ValueError(f"the shot from frame {start} is impossible")
+        shots.append(shot)
+    return tuple(shots)
 
 
 def _file(path: Path, data: Any) -> _Frames:

@@ -24,15 +24,17 @@ class Film:
       fps: None for photos.
       numbers: Of the stored frames. A video's are numbered by their time, so a number is skipped where a frame was
         dropped, and repeated where a frame comes too soon to get its own.
-      frames: Decodes one frame for each number.
+      frames: Decodes one frame for each number, from the first or from the one that it is given.
       first: The number in the name of a folder's first frame.
+      focal: The focal length in pixels, if the file states it.
     """
 
     size: tuple[int, int]
     fps: float | None
     numbers: Int[np.ndarray, " stored"]
-    frames: Callable[[], Frames]
+    frames: Callable[..., Frames]
     first: int = 0
+    focal: float | None = None
 
     @property
     def count(self) -> int:

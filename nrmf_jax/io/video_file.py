@@ -13,6 +13,7 @@ from nrmf_jax.errors import InputError
 from nrmf_jax.io.atomic import atomic_path
 from nrmf_jax.io.detections import frame_numbers
 from nrmf_jax.io.film import Film, Frames, Image, video_extra
+from nrmf_jax.io.lens import photo_focal
 from nrmf_jax.io.video_stream import open_video
 
 VIDEOS = (".mp4", ".mov", ".m4v", ".3gp", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".mts", ".m2ts")
@@ -54,16 +55,16 @@ def open_film(path: str | os.PathLike[str]) -> Film:
         raise InputError(f"{path}: holds no images; give a video, a photo or a folder of frames")
     numbered = sorted(zip(frame_numbers(path, [file.stem for file in files]), files, strict=True))
     first = numbered[0][0]
+    numbers = np.array([number - first for number, _ in numbered])
     shape = _read_photo(numbered[0][1]).shape
 
-    def frames() -> Frames:
-        for number, file in numbered:
+    def frames(start: int = 0) -> Frames:
+        for number, file in numbered[np.searchsorted(numbers, start) :]:
             if (image := _read_photo(file)).shape != shape:
                 raise InputError(f"{file}: its size is not the first frame's; keep one video's frames together")
             yield number - first, image
 
-    numbers = np.array([number - first for number, _ in numbered])
-    return Film((shape[1], shape[0]), None, numbers, frames, first if path.is_dir() else 0)
+    return Film((shape[1], shape[0]), None, numbers, frames, first if path.is_dir() else 0, photo_focal(numbered[0][1]))
 
 
 @contextlib.contextmanager

@@ -13,9 +13,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from nrmf_jax.errors import InputError
 from nrmf_jax.io import limits
 from nrmf_jax.io.film import Film, Frames, Image, video_extra
+from nrmf_jax.io.lens import video_focal
 
 _MISSING_END = 0.3  # seconds by which a whole file may fall short of the duration that it states
 _CLOCK_JUMP = 10.0  # seconds between packets of an MPEG stream from which its clock was reset
+_MAY_JUMP = ("mpegts", "mpeg")
+_SEEK_LEADS = (0, 2, 10)  # seconds before a frame to which to seek, in turn
 _SUSTAINED = 9  # intervals between frames that make a frame rate, and not a burst
 _DROPPED = 1.75  # times the usual interval, from which a frame was dropped
 _JITTER = 1.12  # the factor within which such runs of intervals have one rate
@@ -49,7 +52,9 @@ class _Orientation(NamedTuple):
 def open_video(path: Path) -> Film:
     """Read a video's timestamps, which is quick. A file that is cut short is refused here."""
     with _opened(path) as stream:
-        stamps, timed = _timestamps(path, stream)
+        stamps = _timestamps(path, stream)
+        timed = _is_timed(stream)
+        seekable = timed and _has_one_clock(stream, stamps)
     with _opened(path) as stream:
         if not len(stamps) or not (opening := list(itertools.islice(_decode(stream), 2))):
             raise _undecodable(path)
@@ -69,19 +74,35 @@ def open_video(path: Path) -> Film:
     numbers = number_frames(seconds * fps)
     orientation = _Orientation.of(first)
 
-    def frames() -> Frames:
-        converter = video_extra("av.video.reformatter").VideoReformatter()
-        last = -1
+    def decode(start: int) -> Iterator[tuple[int, Any]]:
+        """Numbered frames, from `start` or earlier. Seeking may overshoot in a stream without an index."""
+        for lead in _SEEK_LEADS if start and seekable else ():
+            with _opened(path) as stream, contextlib.suppress(video_extra("av").FFmpegError):
+                stream.container.seek(int(stamps[np.searchsorted(numbers, start - lead * fps)]), stream=stream)
+                rest = numbered(stream)
+                if (head := next(rest, None)) and head[0] <= start:
+                    yield from itertools.chain([head], rest)
+                    return
         with _opened(path) as stream:
-            for order, frame in enumerate(_deinterlaced(stream) if first.interlaced_frame else _decode(stream)):
-                index = np.searchsorted(stamps, frame.pts) if timed and frame.pts is not None else order
-                if (number := int(numbers[min(index, len(numbers) - 1)])) > last:
-                    last = number
-                    yield number, orientation.apply(converter.reformat(frame, width, height, "bgr24").to_ndarray())
+            yield from numbered(stream)
+
+    def numbered(stream: Any) -> Iterator[tuple[int, Any]]:
+        for order, frame in enumerate(_deinterlaced(stream) if first.interlaced_frame else _decode(stream)):
+            index = np.searchsorted(stamps, frame.pts) if timed and frame.pts is not None else order
+            yield int(numbers[min(index, len(numbers) - 1)]), frame
+
+    def frames(start: int = 0) -> Frames:
+        converter = video_extra("av.video.reformatter").VideoReformatter()
+        last = start - 1
+        for number, frame in decode(start):
+            if number > last:
+                last = number
+                yield number, orientation.apply(converter.reformat(frame, width, height, "bgr24").to_ndarray())
         if np.sum(numbers > last) > _MISSING_END * fps:
             raise _cut_short(path, f"{last + 1} of its {numbers[-1] + 1} frames")
 
-    return Film((height, width) if orientation.transposed else (width, height), fps, numbers, frames)
+    size = (height, width) if orientation.transposed else (width, height)
+    return Film(size, fps, numbers, frames, focal=video_focal(path, size))
 
 
 def frame_rate(seconds: Float[np.ndarray, " frames"], stated: float) -> float:
@@ -131,12 +152,14 @@ def _opened(path: Path) -> Iterator[Any]:
 
 def _packets(stream: Any, *others: Any) -> Iterator[Any]:
     """Those that hold data. Where MPEG recordings were joined and the clock starts again, it is made to run on."""
-    may_jump = stream.container.format.name in ("mpegts", "mpeg")
+    may_jump = stream.container.format.name in _MAY_JUMP
     offset = step = 0
     before = None
     for packet in stream.container.demux(stream, *others):
         if not packet.size:
             continue
+        if stream.container.format.name == "avi":  # It stores no other time, and FFmpeg guesses badly.
+            packet.pts = packet.dts
         if may_jump and packet.stream is stream and packet.dts is not None:
             elapsed = 0 if before is None else packet.dts + offset - before
             if -_MISSING_END < elapsed * stream.time_base < _CLOCK_JUMP:
@@ -149,14 +172,25 @@ def _packets(stream: Any, *others: Any) -> Iterator[Any]:
         yield packet
 
 
-def _timestamps(path: Path, stream: Any) -> tuple[Int[np.ndarray, " stored"], bool]:
-    """Those of the frames that the edit list shows, in order, and whether decoded frames will carry them."""
+def _is_timed(stream: Any) -> bool:
+    """Whether decoded frames carry their timestamps. AVI stores only the order of decoding."""
+    return stream.container.format.name != "avi" or not stream.codec_context.has_b_frames
+
+
+def _has_one_clock(stream: Any, stamps: Int[np.ndarray, " stored"]) -> bool:
+    """Whether these timestamps are the file's own, so that it can be searched for them."""
+    if stream.container.format.name not in _MAY_JUMP or not len(stamps):
+        return True
+    return abs(int(stamps[-1] - stamps[0]) - (stream.duration or 0)) * stream.time_base < _MISSING_END
+
+
+def _timestamps(path: Path, stream: Any) -> Int[np.ndarray, " stored"]:
+    """Those of the frames that the edit list shows, in order."""
     container = stream.container
-    timed = container.format.name != "avi"  # which stores only the order of decoding
     stamps: list[int] = []
     end = 0.0
     for packet in _packets(stream, *(other for other in container.streams if other is not stream)):
-        stamp = packet.pts if timed and packet.pts is not None else packet.dts
+        stamp = packet.dts if packet.pts is None else packet.pts
         if stamp is not None:
             end = max(end, float((stamp + (packet.duration or 0)) * packet.time_base))
             if packet.stream is stream and not packet.is_discard:
@@ -167,11 +201,12 @@ def _timestamps(path: Path, stream: Any) -> tuple[Int[np.ndarray, " stored"], bo
         stored = [entry.pos + entry.size <= length for entry in stream.index_entries if not entry.is_discard]
         if not all(stored):
             raise _cut_short(path, f"{sum(stored)} of its {len(stored)} frames")
-    elif (
-        end < (stated := (container.duration or 0) / 1e6 if timed else stream.frames * stream.time_base) - _MISSING_END
-    ):
-        raise _cut_short(path, f"{end:.1f} of its {float(stated):.1f} seconds")
-    return np.sort(np.array(stamps, np.int64)), timed
+    else:
+        # FFmpeg shortens an AVI's duration to what is left of the file, but not its count of frames.
+        stated = stream.frames * stream.time_base if container.format.name == "avi" else (container.duration or 0) / 1e6
+        if end < stated - _MISSING_END:
+            raise _cut_short(path, f"{end:.1f} of its {float(stated):.1f} seconds")
+    return np.sort(np.array(stamps, np.int64))
 
 
 def _decode(stream: Any) -> Iterator[Any]:

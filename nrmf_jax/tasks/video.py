@@ -207,6 +207,7 @@ def fit_footage(
         "motion": single(moved(result.motion, back, shift)),
         "floor": result.floor + shift[1] if level or lone else np.nan,
         "layout": footage.layout,
+        "first_frame": footage.shot.start if footage.shot else 0,
     }
     placed = tuple(camera.in_world(to_matrices(world), shift) for camera in cameras)
     return in_numpy(

@@ -1,12 +1,13 @@
 """The reprojected fit, drawn over the keypoints or over the footage."""
 
+import itertools
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from PIL import Image, ImageDraw
 
 from nrmf_jax.body import human, keypoints
@@ -51,55 +52,72 @@ def reprojection(result: "Fit", *, columns: int = 8, size: int = 260) -> Image.I
             )
             left, top = column * width, view * (size + line)
             sheet.paste(cell, (left, top))
-            label = f"camera {view + 1}, " * (len(fitted) > 1) + f"frame {frame}"
+            label = f"camera {view + 1}, " * (len(fitted) > 1) + f"frame {result.first_frame + frame}"
             _write(sheet, label, left + width // 2, top + size, width, line * 3 // 4, _FAINT)
     return sheet
 
 
 def overlay(
-    result: "Fit",
+    result: "Fit | Sequence[Fit]",
     videos: Sequence[str | os.PathLike[str]],
     outputs: Sequence[str | os.PathLike[str]],
     *,
     progress: Callable[[int, int], None] | None = None,
 ) -> None:
-    """Write each camera's footage with the fit drawn on it, one frame at a time. Needs the extra `video`.
+    """Write each camera's footage with a fit drawn on it, or those of several shots and people.
 
-    An output is an `.mp4`, `.webm`, `.mov` or `.avi`; or a `.png` or `.jpg`, which gets the first frame. The left side
-    is blue and the right orange. Lines are thin where the person was not seen.
+    It needs the extra `video`. An output is an `.mp4`, `.webm`, `.mov` or `.avi`; or a `.png` or `.jpg`, which gets
+    the first fitted frame. The left side is blue and the right orange. Lines are thin where the person was not seen.
     """
-    fitted, seen = result.reproject(), np.asarray(result.keypoints)[..., 2].max(-1) > 0
-    if isinstance(videos, str) or not len(videos) == len(outputs) == len(fitted):
-        raise InputError(f"the fit has {len(fitted)} cameras; give lists of as many videos and outputs")
+    fits = list(result) if isinstance(result, Sequence) else [result]
+    if not fits:
+        raise InputError("there is no fit to draw; give at least one")
+    fitted = [fit.reproject() for fit in fits]
+    if isinstance(videos, str) or not len(videos) == len(outputs) == len(fitted[0]):
+        raise InputError(f"the fit has {len(fitted[0])} cameras; give lists of as many videos and outputs")
     films = [open_film(video) for video in videos]
-    for film, output, points, found in zip(films, map(Path, outputs), fitted, seen, strict=True):
-        start = film.first - min(each.first for each in films)
-        drawn = (
-            (number, _draw(image, points[start + number], found[start + number]))
-            for number, image in film.frames()
-            if start + number < len(points)
-        )
+    for view, (film, output) in enumerate(zip(films, map(Path, outputs), strict=True)):
+        late = film.first - min(each.first for each in films)
+        tracks = [
+            _Track(fit.first_frame - late, points[view], np.asarray(fit.keypoints)[view, ..., 2].any(-1))
+            for fit, points in zip(fits, fitted, strict=True)
+        ]
         if output.suffix.lower() not in CODECS:
+            number, image = next(film.frames(max(tracks[0].first, 0)))
             with atomic_path(output) as scratch:
-                Image.fromarray(next(drawn)[1][..., ::-1]).save(scratch)
+                Image.fromarray(_draw_all(image, number, tracks)[..., ::-1]).save(scratch)
             continue
-        with video_writer(output, film.size, result.motion.fps) as write:
-            written = 0
-            for number, image in drawn:
-                for _ in range(written, written := number + 1):  # A frame also stands in for those that were dropped.
-                    write(image)
+        with video_writer(output, film.size, fits[0].motion.fps) as write:
+            for (number, image), (following, _) in itertools.pairwise(itertools.chain(film.frames(), [(0, None)])):
+                for held in range(number, max(following, number + 1)):  # It stays while frames were dropped.
+                    write(_draw_all(image, held, tracks))
                 if progress:
-                    progress(written, film.count)
+                    progress(number + 1, film.count)
 
 
-def _draw(image: np.ndarray, fitted: Float[np.ndarray, "47 2"], seen: bool) -> np.ndarray:
+class _Track(NamedTuple):
+    """One fit in one film, from that film's frame `first`."""
+
+    first: int
+    pixels: Float[np.ndarray, "frames 47 2"]
+    seen: Bool[np.ndarray, " frames"]
+
+
+def _draw_all(image: Any, number: int, tracks: Sequence[_Track]) -> np.ndarray:
+    image = image.copy()
+    for first, pixels, seen in tracks:
+        if 0 <= number - first < len(pixels):
+            _draw(image, pixels[number - first], seen[number - first])
+    return image
+
+
+def _draw(image: np.ndarray, fitted: Float[np.ndarray, "47 2"], seen: bool) -> None:
     cv2, thickness = video_extra("cv2"), max(min(image.shape[:2]) // 220, 2) if seen else 1
     for end, start in _BONES:
         if np.isfinite(fitted[[end, start]]).all():
             ends = fitted[[start, end]].clip(-1e4, 1e4).round().astype(int).tolist()
             cv2.line(image, *ends, (255, 255, 255), thickness + 2 * int(seen), cv2.LINE_AA)
             cv2.line(image, *ends, _colour(_NAMES[end])[::-1], thickness, cv2.LINE_AA)
-    return image
 
 
 def _cell(

@@ -1,7 +1,9 @@
 """Videos that the tests render, through the real detector."""
 
 import dataclasses
+import itertools
 import json
+import re
 import subprocess
 import sys
 import zipfile
@@ -24,7 +26,7 @@ from nrmf_jax.detect.video import read_footage
 from nrmf_jax.detect.watching import watch_all
 from nrmf_jax.io import detector_files
 from nrmf_jax.io.detections import read_detections
-from nrmf_jax.io.video_file import open_film
+from nrmf_jax.io.video_file import open_film, video_writer
 
 pytest.importorskip("ai_edge_litert", reason="needs the extra `video`")
 from tools.lifter import film, studio
@@ -72,6 +74,38 @@ def test_a_video_becomes_motion_that_beats_the_detector_and_can_be_fitted_again(
     np.save("world.npy", seen[..., [3, 4, 5, 2]])
     assert main(["fit", "world.npy", "--fps", "25", "-o", "world.npz"]) == 0
     assert metrics.mpjpe(np.load("world.npz")["joints"][:, keypoints.LIMB_JOINTS], TRUTH, align="procrustes") < theirs
+
+
+@pytest.mark.slow
+def test_a_pan_and_a_fixed_shot_become_two_takes_and_the_pan_keeps_its_path(clip, prior, capsys):
+    centre = np.array([3.4, 1.4, 1.6])
+    rotations = np.stack([camera_at(centre, hips).rotation for hips in WALK.translation * [1, 0, 1] + [0, 0.9, 0]])
+    panning = dataclasses.replace(CAMERA, rotation=rotations, translation=-rotations @ centre)
+    studio.record(Path("pan.mp4"), [(WALK, actor(1, (40, 40, 190)))], panning, np.random.default_rng(2), fps=25)
+    with video_writer(Path("both.mp4"), (480, 400), 25) as write:
+        for _, image in itertools.chain(open_film("pan.mp4").frames(), open_film(clip).frames()):
+            write(image)
+    Path("a.shot3.npz").touch()
+    assert main(["fit", "both.mp4", "-o", "a.npz", "--detections", "seen.json", "--overlay", "drawn.mp4"]) == 0
+    line = capsys.readouterr().out
+    assert re.search("shot 1.*measured focal.*up to 2[789] degrees.*a.shot2.npz.*frame 40.*a fixed camera", line)
+    assert "a.shot3.npz is left from an earlier run" in line
+
+    pan, fixed = np.load("a.npz"), np.load("a.shot2.npz")
+    assert (len(pan["joints"]), len(fixed["joints"]), fixed["first_frame"]) == (40, 40, 40)
+    assert pan["camera_matrix"][0, 0, 0] == pytest.approx(480, rel=0.05)
+    turns = pan["camera_extrinsics"][:, 0, :, :3]
+    np.testing.assert_allclose(turns @ turns[0].T, rotations @ rotations[0].T, atol=0.02)
+    walked, true = (np.linalg.norm(path[-1] - path[0]) for path in (pan["joints"][:, 0], WALK.translation))
+    assert walked == pytest.approx(true, rel=0.15)
+
+    (_, before), (_, after) = (next(open_film(path).frames(60)) for path in ("both.mp4", "drawn.mp4"))
+    changed = np.argwhere(np.abs(np.int16(after) - before).max(-1) > 70)[:, ::-1]
+    assert np.abs(changed.mean(0) - CAMERA.project(TRUTH)[20].mean(0)).max() < 25
+    (_,), (again,) = nrmf_jax.fit_shots(prior, "seen.json")
+    assert again.first_frame == 40 and metrics.mpjpe(joints_of(again.motion), fixed["joints"]) < 0.003
+    with pytest.warns(UserWarning, match="2 takes"):
+        assert nrmf_jax.fit_keypoints(prior, "seen.json").first_frame == 0
 
 
 def test_a_photo_is_turned_as_its_exif_asks_and_frames_go_by_their_numbers(clip, prior):
@@ -161,6 +195,6 @@ def test_detections_of_version_1_open_and_newer_ones_are_refused():
     found = read_detections(fixture)
     assert (found.first, found.identities, found.fps, found.size) == (7, [[3], []], 25, (64, 48))
     np.testing.assert_array_equal(found.people[0], np.arange(198).reshape(1, 33, 6))
-    Path("newer.json").write_text(json.dumps(json.loads(fixture.read_text()) | {"version": 2}))
+    Path("newer.json").write_text(json.dumps(json.loads(fixture.read_text()) | {"version": 3}))
     with pytest.raises(InputError, match="upgrade"):
         read_detections("newer.json")

@@ -78,8 +78,8 @@ def test_one_person_is_followed_past_a_bystander_and_through_a_long_gap():
     detections, expected = crowd(CAMERAS[0], bystander), detect(POINTS, CAMERAS[0])
     for frame in range(5, 25):
         detections[frame], expected[frame] = detect(bystander[:1], CAMERAS[0])[: frame % 2], 0
-    np.testing.assert_allclose(tracking.follow([Detections(detections)], CAMERAS[:1], fps=30, person=0)[0], expected)
-    second = tracking.follow([Detections(detections)], CAMERAS[:1], fps=30, person=1)[0]
+    np.testing.assert_allclose(tracking.follow([Detections(detections)], CAMERAS[:1], fps=30, person=0)[0][0], expected)
+    second = tracking.follow([Detections(detections)], CAMERAS[:1], fps=30, person=1)[1][0]
     np.testing.assert_allclose(second[40], detect(bystander, CAMERAS[0])[40])
     with pytest.raises(InputError, match="no person 2"):
         tracking.follow([Detections(detections)], CAMERAS[:1], fps=30, person=2)
@@ -90,7 +90,7 @@ def test_views_agree_on_a_person_who_is_not_the_largest_in_one_and_absent_from_a
     stranger = list(detect(POINTS[::-1] + np.array([1.5, 0.6, 0]), CAMERAS[2])[:, None])
     found = tracking.follow(
         [*map(Detections, (crowd(CAMERAS[0], near), crowd(CAMERAS[1]), stranger))], CAMERAS, fps=30, person=0
-    )
+    )[0]
     np.testing.assert_allclose(found[:2], [detect(POINTS, camera) for camera in CAMERAS[:2]])
     assert not found[2].any()
 

@@ -196,3 +196,36 @@ def test_a_heic_photo_is_refused_with_what_to_do(tmp_path):
     (tmp_path / "a.HEIC").write_bytes(b"\0\0\0\x18ftypheic\0\0\0\0mif1heic")
     with pytest.raises(InputError, match=r"a\.HEIC: HEIC .* export it as JPEG"):
         open_film(tmp_path / "a.HEIC")
+
+
+@pytest.mark.parametrize("name", ["a.mp4", "a.mkv", "a.mts", "joined.mts", "a.avi"])
+def test_decoding_can_begin_at_any_frame(tmp_path, name):
+    path = write(tmp_path / name, np.arange(-5 * name.endswith("mp4"), 100) / 30, encoder={"g": "25"})
+    path.write_bytes(path.read_bytes() * (1 + name.startswith("joined")))
+    film, whole = open_film(path), list(shown(path).items())
+    for start in (1, 24, 25, 61, 99):
+        assert [(number, index_of(image)) for number, image in film.frames(start)] == whole[start:]
+
+
+@pytest.mark.parametrize("value", [(1, b"26"), (21, b"\x1a"), (23, struct.pack(">f", 26))])
+def test_an_iphones_lens_is_read_from_its_track(tmp_path, value):
+    def box(kind, *parts):
+        return struct.pack(">I4s", 8 + sum(map(len, parts)), kind) + b"".join(parts)
+
+    path = write(tmp_path / "a.mov", [0, 0.1])
+    assert open_film(path).focal is None
+    names = (b"com.apple.quicktime.camera." + name for name in (b"lens_model", b"focal_length.35mm_equivalent"))
+    values = (box(b"data", struct.pack(">II", kind, 0), content) for kind, content in ((1, b"13 wide"), value))
+    meta = box(
+        b"meta",
+        box(b"hdlr", bytes(8), b"mdta", bytes(14)),
+        box(b"keys", struct.pack(">II", 0, 2), *(box(b"mdta", name) for name in names)),
+        box(b"ilst", *(box(struct.pack(">I", place), data) for place, data in enumerate(values, 1))),
+    )
+    data = bytearray(path.read_bytes())
+    for kind in (b"moov", b"trak"):
+        at = data.rindex(kind) - 4
+        end = at + struct.unpack_from(">I", data, at)[0]
+        struct.pack_into(">I", data, at, end - at + len(meta))
+    path.write_bytes(data[:end] + meta + data[end:])
+    assert open_film(path).focal == pytest.approx(WIDTH * 26 / 34.6, rel=0.01)

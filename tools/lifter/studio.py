@@ -21,6 +21,8 @@ from nrmf_jax.viz._raster import rasterise
 Image = UInt8[np.ndarray, "height width 3"]  # blue, green, red
 _PALE, _DARK = np.array([178, 198, 240]), np.array([36, 52, 88])  # skin
 _HAIR = np.array([[20, 20, 22], [25, 40, 70], [40, 70, 120], [100, 165, 200], [170, 170, 170]])
+_HALL = np.array([[-7.0, 0, -7], [7, 4, 7]])  # its corners, in metres
+_WALL = 768  # pixels along a side of its walls' pictures
 _NEAREST = 0.2  # metres in front of the camera
 
 
@@ -91,6 +93,30 @@ def room(width: int, height: int, rng: np.random.Generator) -> Image:
     return picture
 
 
+def hall(rng: np.random.Generator) -> Image:
+    """Cluttered pictures for the six sides of a box, one below the other."""
+    walls = np.concatenate([room(_WALL, _WALL, rng) for _ in range(6)])
+    for _ in range(rng.integers(100, 900)):
+        start = rng.uniform(0, 1, 2) * [_WALL, 6 * _WALL]
+        ends = [tuple(point.astype(int).tolist()) for point in (start, start + rng.normal(0, [12, 30]))]
+        cv2.rectangle(walls, *ends, _colour(rng).tolist(), -1)
+    return cv2.GaussianBlur(walls, (0, 0), 0.8)
+
+
+def in_hall(walls: Image, matrix: np.ndarray, rotation: np.ndarray, translation: np.ndarray) -> Image:
+    """What a camera sees of a `hall`: a ray is cast through each pixel."""
+    rows, columns = np.mgrid[: round(2 * matrix[1, 2]), : round(2 * matrix[0, 2])] + 0.5
+    rays = np.dstack([columns, rows, np.ones_like(rows)]) @ (np.linalg.inv(matrix).T @ rotation) + 1e-9
+    centre = -translation @ rotation
+    distances = (np.where(rays > 0, _HALL[1], _HALL[0]) - centre) / rays
+    axis = distances.argmin(-1, keepdims=True)
+    hits = (centre + rays * np.take_along_axis(distances, axis, -1) - _HALL[0]) / np.ptp(_HALL, axis=0)
+    across, down = np.moveaxis(np.take_along_axis(hits, np.array([[2, 1], [0, 2], [0, 1]])[axis[..., 0]], -1), -1, 0)
+    side = (2 * axis + (np.take_along_axis(rays, axis, -1) > 0))[..., 0]
+    places = np.dstack([across * (_WALL - 1), (1 - down) * (_WALL - 1) + side * _WALL])
+    return cv2.remap(walls, places.astype(np.float32), None, cv2.INTER_LINEAR)
+
+
 def draw(picture: Image, actor: Actor, vertices: Float[np.ndarray, "vertices 3"], focal: float) -> None:
     """Paint an actor whose vertices are in the frame of a camera that looks through the picture's middle."""
     (height, width, _), depth = picture.shape, np.where(vertices[:, 2:] > _NEAREST, vertices[:, 2:], np.nan)
@@ -104,15 +130,21 @@ def draw(picture: Image, actor: Actor, vertices: Float[np.ndarray, "vertices 3"]
 def record(
     path: Path, takes: Sequence[tuple[Motion, Actor]], camera: Camera, rng: np.random.Generator, *, fps: float = 30.0
 ) -> None:
-    """Write a video from a fixed camera. Actors are absent where their path is NaN, and the later ones in front."""
+    """Write a video. Actors are absent where their path is NaN, and the later ones in front.
+
+    A camera with one pose has a flat backdrop, and one with a pose for each frame stands in a `hall`.
+    """
     (focal, _, x), (_, _, y), _ = camera.matrix
     backdrop, played = room(round(2 * x), round(2 * y), rng), [(*world_frames(take), actor) for take, actor in takes]
+    poses = camera.extrinsics(takes[0][0].frames)
+    walls = hall(rng) if camera.rotation.ndim == 3 else None
     with video_writer(path, backdrop.shape[1::-1], fps) as write:
         for frame in range(takes[0][0].frames):
-            picture = backdrop.copy()
+            rotation, translation = poses[frame, :, :3], poses[frame, :, 3]
+            picture = backdrop.copy() if walls is None else in_hall(walls, camera.matrix, rotation, translation)
             for joints, matrices, actor in played:
                 if np.isfinite(joints[frame]).all():
-                    seen = joints[frame] @ camera.rotation.T + camera.translation, camera.rotation @ matrices[frame]
+                    seen = joints[frame] @ rotation.T + translation, rotation @ matrices[frame]
                     draw(picture, actor, actor.pose(*seen), focal)
             write(cv2.GaussianBlur(picture, (3, 3), 0.6))
 

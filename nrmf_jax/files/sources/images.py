@@ -4,35 +4,54 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from nrmf_jax import viz
 from nrmf_jax.body.axes import to_y_up
 from nrmf_jax.body.camera import Camera
 from nrmf_jax.body.motion import Motion
+from nrmf_jax.detect.shots import is_unposed
 from nrmf_jax.detect.tables import read_view
-from nrmf_jax.detect.video import read_footage
+from nrmf_jax.detect.video import Footage, read_takes
 from nrmf_jax.detect.watching import watch_all
 from nrmf_jax.errors import InputError
 from nrmf_jax.files.paths import for_each_view
 from nrmf_jax.files.sources.source import Source, extent
 from nrmf_jax.fitting.observation import Observation
-from nrmf_jax.fitting.result import Fit
+from nrmf_jax.fitting.result import Fit, Status, trusting_up_axis
 from nrmf_jax.io.atomic import atomic_path
 from nrmf_jax.io.calibration import read_cameras
 from nrmf_jax.io.detections import Detections, write_detections
 from nrmf_jax.io.smpl_take import SmplTake, up_rotation
 from nrmf_jax.tasks import video
+from nrmf_jax.tasks.people import fit_people
 
 _MOSTLY = 0.9  # the quantile of the frames' counts of people that is told, since detectors see ghosts now and then
+_MOVEMENTS = {
+    "unknown": "too little background to track, so the camera is taken as fixed",
+    "fixed": "a fixed camera",
+    "turning": "the camera turns by up to {degrees:.0f} degrees",
+    "travelling": "the camera seems to travel or zoom; only its turns are followed, so THE PATH IS UNRELIABLE",
+}
+
+
+class _Take(NamedTuple):
+    """One person in one shot."""
+
+    shot: int
+    person: int
+    footage: Footage
+    fit: Fit
 
 
 class KeypointFiles(Source):
     """2D keypoints, in one file or folder for each camera."""
 
     residual_unit = "px"
+    may_have_others = True
 
     def detect(self) -> Sequence[Detections]:
         return [read_view(path, self.options.layout) for path in self.paths]
@@ -42,11 +61,14 @@ class KeypointFiles(Source):
         cameras = self._cameras(options.cameras) if options.cameras else None
         self.views = self.detect()
         known = self.chosen("layout", "fps", "focal")
-        self.footage = read_footage(self.views, cameras, person=options.person or 0, size=options.image_size, **known)
+        self.shots = read_takes(self.views, cameras, person=options.person or 0, size=options.image_size, **known)
+        self.footage = next(footage for people in self.shots.values() for footage in people.values())
         self.fps = self.footage.fps
-        self.estimates = self._lined_up(self._read_estimates(options.estimates)) if options.estimates else None
+        self.estimates = self._read_estimates(options.estimates) if options.estimates else None
 
     def observations(self) -> list[Observation]:
+        if sum(map(len, self.shots.values())) > 1:
+            raise InputError("it holds several shots or people, which are no observations of one take; use `fit_file`")
         if not self.options.cameras:  # The world is the camera's own frame, which is not level.
             self.up = "-y"
             self.floor = None
@@ -57,30 +79,37 @@ class KeypointFiles(Source):
         return [video.observe_turned(self.footage, to_y_up(self.up), self.options.noise, self.options.height)]
 
     def fit(self) -> Fit:
-        known = self.chosen("noise", "up", "height") | {"floor": self.floor, "body": self.body}
-        result = video.fit_footage(self.prior, self.footage, estimates=self.estimates, **known)
-        assert result.up
-        self.up = result.up
-        return result
+        known: dict[str, Any] = self.chosen("noise", "up", "height") | {"floor": self.floor, "body": self.body}
+        takes = []
+        for shot, people in self.shots.items():
+            estimates = self._lined_up(self.estimates, next(iter(people.values()))) if self.estimates else None
+            fits = fit_people(self.prior, people, estimates=estimates, **known)
+            fits = {person: trusting_up_axis(fit) if self.options.up else fit for person, fit in fits.items()}
+            takes += [_Take(shot, person, people[person], fit) for person, fit in fits.items()]
+        failed = [take for take in takes if take.fit.status > Status.OUT_OF_STEPS]
+        self.takes = [take for take in takes if take.fit.status <= Status.OUT_OF_STEPS] or takes
+        self.notes += [f"{', '.join(self._names(take))} is left out: {take.fit.reason}" for take in failed]
+        self.others = {".".join(self._names(take)).replace(" ", ""): take.fit for take in self.takes[1:]}
+        self.up = self.takes[0].fit.up
+        return self.takes[0].fit
 
     def describe(self, result: Fit) -> str:
-        assert result.cameras and result.layout and result.keypoints is not None
         options, views = self.options, self.views
-        (focal, _, x), (_, _, y), _ = result.cameras[0].matrix
-        setting = f"{self.up.upper()} up"
-        if not options.cameras:
-            size = f"{'' if options.image_size or views[0].size else 'guessed '}image {2 * x:.0f} x {2 * y:.0f}"
-            setting = f"{size}, {'' if options.focal else 'guessed '}focal length {focal:.0f} px"
+        take = next(take for take in self.takes if take.fit is result)
+        which = "".join(f"{name}, " for name in self._names(take))
+        start = f" from frame {result.first_frame}" if result.first_frame else ""
         seen = result.keypoints[..., 2].max(-1) > 0
         pairs = zip(self.paths, seen, strict=True)
         unused = "".join(f"; nobody in {path} matches the other views" for path, view in pairs if not view.any())
         crowd = max(int(np.quantile([*map(len, view.people)], _MOSTLY, method="higher")) for view in views)
-        others = f" (up to {crowd} people at once; see `person`)" if crowd > 1 else ""
+        others = f" (up to {crowd} people at once; see `person`)" if crowd > 1 and options.person != "all" else ""
+        if options.person == "all" and np.isnan(result.floor) and np.isfinite(self.takes[0].fit.floor):
+            others = " (not on the others' floor, so of a guessed size)"
         kind = "2D keypoints in the given order" if "," in result.layout else f"2D {result.layout} keypoints"
         kind = "BlazePose's landmarks" if views[0].identities else kind
         return (
-            f"{kind}, {extent(result.motion)}, the person seen in {seen.any(0).sum()}{others}; {setting}; "
-            f"median reprojection error {result.residual:.1f} px{unused}"
+            f"{kind}, {which}{extent(result.motion)}{start}, the person seen in {seen.any(0).sum()}{others}; "
+            f"{self._describe_camera(take.footage)}; median reprojection error {result.residual:.1f} px{unused}"
         )
 
     def extras(self, result: Fit) -> dict[str, Any]:
@@ -91,6 +120,7 @@ class KeypointFiles(Source):
         return {
             "camera_matrix": np.stack([camera.matrix for camera in result.cameras]),
             "camera_extrinsics": np.stack(extrinsics, 1, dtype="f4"),
+            "first_frame": result.first_frame,
             **(super().extras(result) if self.options.cameras else {}),
         }
 
@@ -98,6 +128,26 @@ class KeypointFiles(Source):
         if self.options.picture:
             with atomic_path(self.options.picture) as scratch:
                 viz.reprojection(result).save(scratch)
+
+    def _names(self, take: _Take) -> list[str]:
+        """What tells a take from the others of its input."""
+        shots = [f"shot {take.shot}"] if take.footage.shot and len(self.views[0].shots) > 1 else []
+        return shots + ([f"person {take.person}"] if self.options.person == "all" else [])
+
+    def _describe_camera(self, footage: Footage) -> str:
+        options = self.options
+        camera = footage.cameras[0]
+        if options.cameras:
+            setting = f"{self.up.upper()} up"
+        else:
+            (focal, _, x), (_, _, y), _ = camera.matrix
+            size = f"{'' if options.image_size or self.views[0].size else 'guessed '}image {2 * x:.0f} x {2 * y:.0f}"
+            source = "" if options.focal else f"{footage.shot.focal_source if footage.shot else 'guessed'} "
+            setting = f"{size}, {source}focal length {focal:.0f} px"
+        if not footage.shot or not is_unposed(camera) or footage.pixels.shape[1] == 1:
+            return setting
+        degrees = np.degrees(np.max(Rotation.from_matrix(camera.rotation).magnitude()))
+        return f"{setting}, {_MOVEMENTS[footage.shot.camera].format(degrees=degrees)}"
 
     def _cameras(self, path: Path) -> list[Camera]:
         cameras = list(read_cameras(path, scale=self.unit).values())
@@ -109,28 +159,38 @@ class KeypointFiles(Source):
         """Any file of rotations, with NaN in the frames that it skips."""
         from nrmf_jax.tasks.takes import read_take  # slow to import
 
+        if (person := self.options.person or 0) == "all":
+            raise InputError("`estimates` are of one person; choose that one with `person`")
         take = read_take(path, fps=self.options.fps, body=self.body)
         if isinstance(take.source, SmplTake) and take.source.people > 1:  # Otherwise `person` is about the keypoints.
-            person = self.options.person or 0
             self.notes.append(f"{path} holds {take.source.people} people, of whom `person={person}` was used")
             take = read_take(path, fps=self.options.fps, body=self.body, person=person)
         return take.source if isinstance(take.source, SmplTake) else SmplTake(take.motion)
 
-    def _lined_up(self, take: SmplTake) -> Motion:
+    def _lined_up(self, take: SmplTake, footage: Footage) -> Motion | None:
         """The estimates at the frames of the keypoints, by their numbers. Unnumbered ones count from 0."""
         motion = take.motion
-        frames, first = self.footage.pixels.shape[1], self.footage.first
+        frames, first = footage.pixels.shape[1], footage.first
         if take.first is None and motion.frames == frames:
             return motion
-        rows = first + np.arange(frames) - (take.first or 0)
-        inside = (rows >= 0) & (rows < motion.frames)
-        if not (inside.all() if take.first is None else inside.any()):
+        rows = first + np.arange(frames)
+        shown = np.ones(frames, bool)
+        # Regressors count the frames that a video stores, and we count those that were dropped too.
+        if (stored := self.views[0].stored) is not None and (take.first or 0) + motion.frames <= len(stored):
+            shown = np.isin(rows, stored)
+            rows = np.searchsorted(stored, rows)
+        rows -= take.first or 0
+        inside = shown & (rows >= 0) & (rows < motion.frames)
+        if take.first is not None and not inside.any() and len(self.shots) > 1:
+            self.notes.append(f"the estimates do not cover the shot from frame {first}")
+            return None
+        if not (inside[shown].all() if take.first is None else inside.any()):
             has = f"{motion.frames} frames" + ("" if take.first is None else f" from number {take.first}")
             raise InputError(
                 f"{self.options.estimates}: has {has}, and the keypoints are of frames {first} to "
                 f"{first + frames - 1}; give estimates of the same frames, with their `frame_ids`"
             )
-        if not inside.all():
+        if not inside[shown].all():
             self.notes.append(f"the estimates cover {inside.sum()} of the {frames} frames")
         rows = rows.clip(0, motion.frames - 1)
         rotations = np.where(inside[:, None, None], motion.rotations[rows], np.nan)
@@ -152,7 +212,8 @@ class Films(KeypointFiles):
     def draw(self, result: Fit) -> None:
         super().draw(result)
         if overlays := for_each_view(self.options.overlay, len(self.paths)):
-            viz.overlay(result, self.paths, overlays, progress=self._stage("drawing"))
+            fits = [take.fit for take in self.takes]
+            viz.overlay(fits, self.paths, overlays, progress=self._stage("drawing"))
 
     def _stage(self, label: str) -> Callable[[int, int], None] | None:
         return functools.partial(self.progress, label) if self.progress else None

@@ -35,9 +35,11 @@ class Source(abc.ABC):
       up: The input's up axis, which an `.npz` result keeps.
       unit: The metres in one unit of the input.
       notes: Remarks for the end of its line.
+      others: After `fit`, the input's further takes, by the names that their files get.
     """
 
     residual_unit: ClassVar = "mm"
+    may_have_others: ClassVar = False
 
     def __init__(
         self,
@@ -58,6 +60,7 @@ class Source(abc.ABC):
         self.up: str = options.up or "y"
         self.unit = metres_per_unit(options.units or "m")
         self.notes: list[str] = []
+        self.others: dict[str, Fit] = {}
         self.read()
 
     @abc.abstractmethod
