@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nrmf_jax.errors import InputError
+from nrmf_jax.sharding import auto_sharded
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -40,7 +41,7 @@ def in_numpy(tree: Any) -> Any:
 
 
 def in_float32(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """Run a function in float32 whatever JAX's mode and its arrays' widths, and let NaN mark what is missing."""
+    """Run a fit in float32 whatever JAX's mode and its arrays' widths, on any mesh, and with NaN for what is missing."""
 
     def convert(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array | np.ndarray) or not jnp.issubdtype(leaf.dtype, jnp.floating):
@@ -53,7 +54,7 @@ def in_float32(function: Callable[Parameters, Result]) -> Callable[Parameters, R
     def run(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
         converted, named = jax.tree.map(convert, (arguments, options))
         with jax.enable_x64(False), jax.debug_nans(False):
-            return function(*converted, **named)
+            return (auto_sharded(function) if is_traced(converted, named) else function)(*converted, **named)
 
     return run
 

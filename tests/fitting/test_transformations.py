@@ -99,6 +99,12 @@ def test_any_fit_passes_the_checks_of_shard_map(fits, kind):
     assert jax.eval_shape(sharded, np.zeros(4, np.float32)).shape == (4, 24, 22, 4)
 
 
+def test_a_batch_of_fits_exports_with_a_symbolic_size_from_bfloat16(prior):
+    batch = jax.jit(jax.vmap(lambda seen: nrmf_jax.fit_joints(prior, seen).motion.rotations))
+    clips = jax.ShapeDtypeStruct(jax.export.symbolic_shape("clips, 24, 22, 3"), jax.numpy.bfloat16)
+    assert str(jax.export.export(batch)(clips).out_avals[0]) == "float32[clips,24,22,4]"
+
+
 def test_a_long_fast_clip_is_one_program_whatever_its_windows(prior):
     def trace(frames):
         seen = jax.ShapeDtypeStruct((frames, 22, 3), np.float32)

@@ -39,6 +39,14 @@ def test_values_are_those_of_one_device(prior, name):
     assert_allclose(jax.jit(function)(prior, SHARDED), wanted, rtol=1e-2, atol=1e-3)  # without `set_mesh`
 
 
+def test_a_batch_of_fits_on_an_explicit_mesh_is_sharded_as_its_input(prior):
+    def fitted(x):
+        return nrmf_jax.fit_joints(prior, motion(x).joints()).motion.rotations
+
+    with jax.set_mesh(EXPLICIT):
+        assert jax.jit(jax.vmap(fitted)).eval_shape(SHARDED).sharding.spec[0] == "clips"
+
+
 def test_a_root_that_all_devices_share_moves_for_each_clip_alone(prior):
     """An inner gradient by an array that does not vary would be summed over the devices."""
 
