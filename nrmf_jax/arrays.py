@@ -41,7 +41,7 @@ def in_numpy(tree: Any) -> Any:
 
 
 def in_float32(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """Run a fit in float32 whatever JAX's mode and its arrays' widths, on any mesh, and with NaN for what is missing."""
+    """Run a fit in float32 whatever JAX's mode and its arrays' widths, on any mesh, with NaN for what is missing."""
 
     def convert(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array | np.ndarray) or not jnp.issubdtype(leaf.dtype, jnp.floating):
@@ -84,7 +84,7 @@ def single_if_near(points: np.ndarray) -> np.ndarray:
     return points.astype(np.float32 if far_origin(points) is None else np.float64)
 
 
-def nanmedian(values: np.ndarray, axis: int | None = None) -> np.ndarray:
+def nanmedian(values: np.ndarray, axis: int | None = None) -> AnyArray:
     """NumPy's, without its warning where all values are NaN."""
     ordered = np.sort(values.ravel()[:, None] if axis is None else np.moveaxis(values, axis, 0), 0)  # NaN sorts last
     ordered = np.concatenate([ordered, np.full((1, *ordered.shape[1:]), np.nan)])
@@ -93,7 +93,7 @@ def nanmedian(values: np.ndarray, axis: int | None = None) -> np.ndarray:
     return middle[0] if axis is None else middle
 
 
-def nanmean(values: np.ndarray, axis: int | None = None) -> np.ndarray:
+def nanmean(values: np.ndarray, axis: int | None = None) -> AnyArray:
     """Likewise."""
     known = ~np.isnan(values)
     return np.sum(values, axis, where=known) / np.where(known.any(axis), known.sum(axis), np.nan)

@@ -10,7 +10,7 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,6 @@ from jaxtyping import Array, ArrayLike, Bool
 from nrmf_jax.arrays import is_traced
 from nrmf_jax.sharding import varying_like
 
-Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 Carry = TypeVar("Carry")
 Compiler = Callable[[Callable, tuple, dict[str, Any]], Any]
@@ -34,7 +33,7 @@ _QUICK_ON_CPU = {
 _compilers: list[Compiler] = []
 
 
-def program(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+def program(function: Callable[..., Result]) -> Callable[..., Result]:
     """`jax.jit`, with the keyword-only arguments static and full float32 matmuls on every platform."""
     parameters = inspect.signature(function).parameters.values()
     static = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
@@ -43,7 +42,7 @@ def program(function: Callable[Parameters, Result]) -> Callable[Parameters, Resu
     alone = functools.cache(lambda: jax.jit(exact, static_argnames=static, compiler_options=compiler_options()))
 
     @functools.wraps(function)
-    def run(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
+    def run(*arguments: Any, **options: Any) -> Result:
         if _is_staging() or is_traced(arguments):
             return nested(*arguments, **options)
         return _compilers[-1](exact, arguments, options) if _compilers else alone()(*arguments, **options)

@@ -114,7 +114,7 @@ def _solve_two(*vectors: Float[Array, "... 2"]) -> Float[Array, "... 2"]:
 
 
 def _distort(image: Float[Array, "... 2"], distortion: Float[Array, "... n"], fisheye: bool) -> Float[Array, "... 2"]:
-    k = [*jnp.unstack(distortion[..., None], axis=-2), *[0.0] * 8]
+    k = [*jnp.unstack(distortion[..., None], axis=-2), *jnp.zeros(8, image.dtype)]
     x, y = jnp.split(image, 2, -1)
     square = x**2 + y**2 + 1e-16
 

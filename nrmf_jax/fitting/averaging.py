@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from nrmf_jax.arrays import AnyArray
+
 _OUTLYING = 3.0  # times the median distance from the median
 _RIDGE = 0.02  # frames squared: keeps the slope of a lone sample at zero
 
@@ -21,11 +23,11 @@ class Bins(NamedTuple):
       lags: From the bin's middle, in frames.
     """
 
-    nearest: Int[Array, " bins"]
-    stride: Float[Array, ""]
-    frames: Int[Array, "bins taps"]
-    shares: Float[Array, "bins taps"]
-    lags: Float[Array, "bins taps"]
+    nearest: Int[AnyArray, " bins"]
+    stride: Float[AnyArray, ""]
+    frames: Int[AnyArray, "bins taps"]
+    shares: Float[AnyArray, "bins taps"]
+    lags: Float[AnyArray, "bins taps"]
 
     def at_middles(self, values: Float[Array, "frames ..."]) -> Float[Array, "bins ..."]:
         """Finite, smooth values, interpolated linearly."""

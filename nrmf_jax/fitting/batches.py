@@ -10,7 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from nrmf_jax.fitting.pipeline import PaddedInput, assemble_result
 from nrmf_jax.fitting.result import Fit
-from nrmf_jax.fitting.rounds import Clip, Options, Outcome, solve_clip
+from nrmf_jax.fitting.rounds import Options, PaddedClip, RoundResult, solve_clip
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.programs import indexable, program, stack
 
@@ -20,7 +20,7 @@ def fit_together(inputs: Sequence[PaddedInput], *, batch: int) -> list[Fit]:
 
     The results are those of `fit`. Clips longer than the largest window are fitted one by one.
     """
-    outcomes: dict[int, Outcome] = {}
+    outcomes: dict[int, RoundResult] = {}
     queues: dict[tuple[int, Options], list[int]] = {}
     for index, (prior, clip, options, *_) in enumerate(inputs):
         if len(clip.windows.frames) > 1:
@@ -40,7 +40,7 @@ def fit_together(inputs: Sequence[PaddedInput], *, batch: int) -> list[Fit]:
 
 
 @program
-def _solve_all(prior: Prior, clips: Clip, *, mesh: Mesh, options: Options) -> Outcome:
+def _solve_all(prior: Prior, clips: PaddedClip, *, mesh: Mesh, options: Options) -> RoundResult:
     each = jax.vmap(functools.partial(solve_clip, options=options), (None, 0))
     split = PartitionSpec("clips")
     return jax.shard_map(each, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split)(prior, clips)

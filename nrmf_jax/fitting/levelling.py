@@ -9,7 +9,7 @@ from nrmf_jax import geometry
 from nrmf_jax.arrays import AnyArray
 from nrmf_jax.body import contacts, human
 from nrmf_jax.body.motion import Motion
-from nrmf_jax.programs import indexable, rowwise
+from nrmf_jax.programs import rowwise
 
 Turn = Float[AnyArray, "4"]
 _TILT = 0.05  # radians: the usual error of the lifter's vertical over a clip
@@ -37,7 +37,8 @@ def level_by_feet(
 
 def moved(motion: Motion, turn: Turn, shift: AnyArray = (0.0, 0.0, 0.0)) -> Motion:
     """The same motion once the world has turned and then shifted. NaN stays where it is."""
-    return Motion(motion.skeleton, *_move(*indexable((motion.rotations, motion.translation)), turn, shift), motion.fps)
+    rotations, translation = _move(motion.rotations, motion.translation, turn, shift)
+    return Motion(motion.skeleton, rotations, translation, motion.fps)
 
 
 @rowwise(2, 1, 1, 1, block=128)

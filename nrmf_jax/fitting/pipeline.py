@@ -22,7 +22,7 @@ from nrmf_jax.fitting.floor import Floor, given_height
 from nrmf_jax.fitting.observation import Observation, replace
 from nrmf_jax.fitting.rates import Spline, Timeline, interpolate
 from nrmf_jax.fitting.result import Fit, SolverStats, Status
-from nrmf_jax.fitting.rounds import CALIBRATION_FRAMES, Clip, Options, Outcome, solve_clip
+from nrmf_jax.fitting.rounds import CALIBRATION_FRAMES, Options, PaddedClip, RoundResult, solve_clip
 from nrmf_jax.fitting.solve.problem import Anchor, Path
 from nrmf_jax.fitting.solve.solver import Stages
 from nrmf_jax.fitting.sources.body_shape import BodyShape
@@ -33,7 +33,7 @@ from nrmf_jax.geometry import normalize
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.programs import indexable, program, stack
 
-_UNGUIDED_STAGES = {"first_stages": 2, "second_stages": 6}  # the fields look again before each
+_UNGUIDED_FIRST, _UNGUIDED_SECOND = 2, 6  # stages without a good start; the fields look again before each
 
 
 @in_float32
@@ -90,7 +90,7 @@ class PaddedInput(NamedTuple):
     """
 
     prior: Prior
-    clip: Clip
+    clip: PaddedClip
     options: Options
     given: tuple[Observation, ...]
     timeline: Timeline
@@ -117,11 +117,15 @@ def pad_input(
         raise InputError("`body` is not on the prior's joints; give a model from `load_body`, or such a skeleton")
     prior = dataclasses.replace(prior, skeleton=prior.skeleton.with_offsets(single(skeleton.offsets)))
     start = Start(motion=start) if isinstance(start, Motion) else start
+    if not isinstance(start, Start | Fit | None):
+        raise InputError(f"`start` is a {type(start).__name__}; give a `Motion`, such as a take's `.motion`")
     if start is not None:
-        check_motion(getattr(start, "motion", start), prior.skeleton, finite=True)
+        check_motion(start.motion, prior.skeleton, finite=True)
 
     given = tuple(_validated(observation, prior) for observation in observations)
-    timeline = Timeline.plan(_count_frames(given, start and start.motion.frames), fps, prior.config.fps)
+    timeline = Timeline.plan(
+        _count_frames(given, None if start is None else start.motion.frames), fps, prior.config.fps
+    )
     guided = isinstance(start, Start) or (prior.initialiser is not None and any(map(_guesses, given)))
     solver, stages = _plan_stages(given, weights, solver, steps, guided, fixed_bones=isinstance(body, Skeleton))
     size = solver.pad_to if timeline.stride == 1 else 0
@@ -143,7 +147,7 @@ def pad_input(
         unknowns[: len(given)] = start.unknowns
     anchor, earlier = (None, None) if start is None else _read_start(start, timeline, size)
     present = timeline.present[working.frames] & working.valid
-    clip = Clip(
+    clip = PaddedClip(
         (*resampled, *shape),
         Windows.plan(timeline.working_frames, size),
         working.valid,
@@ -160,7 +164,7 @@ def pad_input(
     return PaddedInput(prior, single(clip), options, given, timeline, origin)
 
 
-def assemble_result(padded: PaddedInput, outcome: Outcome) -> Fit:
+def assemble_result(padded: PaddedInput, outcome: RoundResult) -> Fit:
     """The last third of `fit`: the result at the input's own rate and place."""
     prior, clip, options, given, timeline, origin = padded
     path, shared = outcome.unknowns
@@ -181,8 +185,8 @@ def assemble_result(padded: PaddedInput, outcome: Outcome) -> Fit:
     )
     rotations, translation, residuals = trim((path.rotations.wxyz, path.translation, residuals), timeline.frames)
 
-    solutions, faults = indexable((outcome.solutions, outcome.faults))
-    stats = SolverStats(solutions.steps.max(), solutions.cost.sum(), solutions.converged.all())
+    steps, cost, converged, faults = indexable((outcome.steps, outcome.cost, outcome.converged, outcome.faults))
+    stats = SolverStats(steps.max(), cost.sum(), converged.all())
     fault = faults.max() * ((faults > 0).mean() >= 0.5)  # the gravest, if at least half of the windows have one
     result = Fit(
         motion=Motion(prior.skeleton.with_offsets(offsets), rotations, translation, timeline.fps),
@@ -208,7 +212,9 @@ def assemble_result(padded: PaddedInput, outcome: Outcome) -> Fit:
 def plan_solver(observations: Sequence[Observation], *, guided: bool) -> Solver:
     """The default for these observations. Without a good start, a fit needs more stages."""
     solver = presets.most_thorough([each.default_solver for each in observations])
-    return solver if guided else dataclasses.replace(solver, **_UNGUIDED_STAGES)
+    if guided:
+        return solver
+    return dataclasses.replace(solver, first_stages=_UNGUIDED_FIRST, second_stages=_UNGUIDED_SECOND)
 
 
 def _validated(observation: Any, prior: Prior) -> Observation:
@@ -253,7 +259,7 @@ def _plan_stages(
     if steps is not None:
         if steps < 0:
             raise InputError(f"`steps` is {steps}; give 0 or more")
-        two = {"first_stages": 1, "second_stages": 1, "extra_stages": 0}
+        two: dict[str, Any] = {"first_stages": 1, "second_stages": 1, "extra_stages": 0}
         solver = dataclasses.replace(solver, max_steps=steps, cost_tolerance=0.0, **two)
     if weights is None:
         weights = (
@@ -310,7 +316,7 @@ def _read_start(start: Start | Fit, timeline: Timeline, size: int) -> tuple[Anch
 @program
 def _to_working(
     skeleton: Skeleton, spline: Spline | None, rotations: Array, translation: Array, extras: tuple | None
-) -> tuple[Anchor | None, tuple[Path, Array]]:
+) -> tuple[Anchor | None, tuple[Path, AnyArray]]:
     rotations = normalize(rotations)
     if spline is not None:
         rotations, translation = spline.rotations(rotations), spline.values(translation)

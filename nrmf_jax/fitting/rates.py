@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -40,7 +39,7 @@ class Spline(NamedTuple):
     def values(self, values: Float[Array, "frames ..."]) -> Float[Array, "new ..."]:
         """Finite vectors at the new frames."""
         weights = jnp.expand_dims(self.weights, range(2, values.ndim + 1))
-        return sum(weights[:, tap] * values[self.taps[:, tap]] for tap in range(4))
+        return jnp.sum(weights * jnp.asarray(values)[self.taps], 1)
 
     def rotations(self, wxyz: Float[Array, "frames joints 4"]) -> Float[Array, "new joints 4"]:
         """Finite rotations of either sign at the new frames."""
@@ -127,6 +126,6 @@ def resample(motion: Motion, frames: int, fps: float) -> Motion:
 
 
 @program
-def interpolate(spline: Spline, rotations: Array, translation: Array) -> tuple[jax.Array, jax.Array]:
+def interpolate(spline: Spline, rotations: Array, translation: Array) -> tuple[Array, Array]:
     """A padded motion's two arrays at the spline's frames."""
     return spline.rotations(rotations), spline.values(translation)

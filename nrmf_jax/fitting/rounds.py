@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from nrmf_jax.arrays import AnyArray, broadcast
 from nrmf_jax.body import human
-from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.fitting import start
 from nrmf_jax.fitting.diagnosis import diagnose
 from nrmf_jax.fitting.floor import estimate_floor
@@ -52,7 +51,7 @@ class Options:
     diagnoses: bool
 
 
-class Clip(NamedTuple):
+class PaddedClip(NamedTuple):
     """A padded clip at the rate of the fit.
 
     Attributes:
@@ -76,13 +75,16 @@ class Clip(NamedTuple):
     earlier: tuple[Path, Float[AnyArray, "joints-1 3"]] | None
 
 
-class Outcome(NamedTuple):
-    """What a round found. `solutions` and `faults` have a leading axis of windows, and lack the unknowns."""
+class RoundResult(NamedTuple):
+    """What a round found. From `steps` on, its arrays have one value for each window, as in `Solution`."""
 
     unknowns: Unknowns
     floor: Float[AnyArray, ""]
     observed: Float[AnyArray, "frames joints"]
-    solutions: Solution
+    steps: Int[AnyArray, " windows"]
+    cost: Float[AnyArray, " windows"]
+    mean_residual: Float[AnyArray, " windows"]
+    converged: Bool[AnyArray, " windows"]
     faults: Int[AnyArray, " windows"]
 
 
@@ -96,7 +98,7 @@ class Setup(NamedTuple):
     shared: Shared
 
 
-def solve_clip(prior: Prior, clip: Clip, options: Options) -> Outcome:
+def solve_clip(prior: Prior, clip: PaddedClip, options: Options) -> RoundResult:
     """Go through the rounds."""
     clip = varying_like(clip, prior)
     first = int(clip.earlier is not None and clip.anchor is None)
@@ -104,7 +106,7 @@ def solve_clip(prior: Prior, clip: Clip, options: Options) -> Outcome:
     if clip.anchor is not None or options.solver.rounds <= first + 1:
         return outcome
 
-    def run(before: Outcome, number: AnyArray) -> tuple[Outcome, None]:
+    def run(before: RoundResult, number: AnyArray) -> tuple[RoundResult, None]:
         path, (offsets, unknowns) = before.unknowns
         floor = before.floor if options.estimates_floor else clip.floor
         again = clip._replace(earlier=(path, offsets), unknowns=unknowns, floor=floor)
@@ -114,7 +116,7 @@ def solve_clip(prior: Prior, clip: Clip, options: Options) -> Outcome:
     return scan(run, outcome, np.arange(first + 1, options.solver.rounds, dtype=np.int32))[0]
 
 
-def set_up(prior: Prior, clip: Clip, options: Options, number: AnyArray) -> Setup:
+def set_up(prior: Prior, clip: PaddedClip, options: Options, number: AnyArray) -> Setup:
     """Ask the observations for their guesses, and the prior for a motion to start from."""
     observations, guesses = clip.windows.each(_beginning(prior, clip, number), *_per_frame(clip))
     guess = clip.windows.join(guesses)
@@ -140,14 +142,14 @@ def fields_only(prior: Prior) -> Prior:
     return dataclasses.replace(prior, config=config, initialiser=None, dynamics=None)
 
 
-def window_problem(clip: Clip, setup: Setup, index: AnyArray) -> Problem:
+def window_problem(clip: PaddedClip, setup: Setup, index: AnyArray) -> Problem:
     """One window of a round."""
     observations, frames, valid = _row((setup.observations, clip.windows.frames, clip.windows.valid), index)
     anchor, present = _in_window(clip, (setup.anchor, clip.present), frames)
     return Problem(observations, anchor, valid, present, clip.fps, setup.floor, np.False_)
 
 
-def _run_round(prior: Prior, clip: Clip, options: Options, number: AnyArray) -> Outcome:
+def _run_round(prior: Prior, clip: PaddedClip, options: Options, number: AnyArray) -> RoundResult:
     setup = set_up(prior, clip, options, number)
     prior = fields_only(prior)
     if options.solver.calibrate and options.long:
@@ -163,10 +165,11 @@ def _run_round(prior: Prior, clip: Clip, options: Options, number: AnyArray) -> 
 
     indices = np.arange(len(clip.windows.frames), dtype=np.int32)
     faults = scan(find_fault, None, indices)[1] if options.diagnoses else 0 * indices
-    return Outcome(unknowns, setup.floor, setup.guess.observed, solutions._replace(unknowns=None), faults)
+    _, cost, mean_residual, steps, converged = solutions
+    return RoundResult(unknowns, setup.floor, setup.guess.observed, steps, cost, mean_residual, converged, faults)
 
 
-def _lead_and_follow(prior: Prior, clip: Clip, options: Options, setup: Setup) -> tuple[Shared, Solution]:
+def _lead_and_follow(prior: Prior, clip: PaddedClip, options: Options, setup: Setup) -> tuple[Shared, Solution]:
     """Find the shared unknowns in the window where most is known, and hold them in the others."""
     count = len(clip.windows.frames)
     lead = (indexable(setup.guess.precision) > 0)[clip.windows.frames].sum((1, 2)).argmax() if count > 1 else 0
@@ -179,7 +182,7 @@ def _lead_and_follow(prior: Prior, clip: Clip, options: Options, setup: Setup) -
 
 
 def _calibrate_and_follow(
-    prior: Prior, clip: Clip, options: Options, setup: Setup, number: AnyArray
+    prior: Prior, clip: PaddedClip, options: Options, setup: Setup, number: AnyArray
 ) -> tuple[Shared, Solution]:
     """Find the shared unknowns on frames from all over the clip, and take them as constants in every window."""
     frames = indexable(_calibration_frames(setup.guess.observed))
@@ -196,7 +199,12 @@ def _calibrate_and_follow(
 
 
 def _follow(
-    prior: Prior, clip: Clip, options: Options, setup: Setup, shared: Shared, lead: tuple[Any, Solution] | None = None
+    prior: Prior,
+    clip: PaddedClip,
+    options: Options,
+    setup: Setup,
+    shared: Shared,
+    lead: tuple[Any, Solution] | None = None,
 ) -> Solution:
     """Solve every window with the shared unknowns held, except that of the `lead`, which has its solution."""
 
@@ -230,20 +238,20 @@ class _Calibrated(Observation):
         return self.observation.joint_precision()
 
 
-def _body_shape(clip: Clip) -> BodyShape | None:
+def _body_shape(clip: PaddedClip) -> BodyShape | None:
     return next((each for each in clip.observations if isinstance(each, BodyShape)), None)
 
 
-def _exact_bones(clip: Clip, options: Options, setup: Setup, shared: Shared) -> Shared:
+def _exact_bones(clip: PaddedClip, options: Options, setup: Setup, shared: Shared) -> Shared:
     """With exactly the bones of the skeleton that was given, or of the model at its betas."""
     if shape := _body_shape(clip):
         return shared._replace(offsets=indexable(shape.offsets(shared.unknowns[-1]))[1:])
     return shared._replace(offsets=setup.shared.offsets) if options.fixed_bones else shared
 
 
-def _may_gain(clip: Clip, before: Outcome) -> Bool[AnyArray, ""]:
+def _may_gain(clip: PaddedClip, before: RoundResult) -> Bool[AnyArray, ""]:
     """Whether joints were hidden, or a poor first motion still holds the fit back."""
-    observed, present, residuals = indexable((before.observed, clip.present, before.solutions.mean_residual))
+    observed, present, residuals = indexable((before.observed, clip.present, before.mean_residual))
     return (observed.mean(1).sum() < _NEARLY_ALL * present.sum()) | (residuals.mean() > 1)
 
 
@@ -251,31 +259,30 @@ def _row(tree: Any, index: AnyArray) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], indexable(tree))
 
 
-def _in_window(clip: Clip, tree: Any, frames: AnyArray) -> Any:
+def _in_window(clip: PaddedClip, tree: Any, frames: AnyArray) -> Any:
     return tree if len(clip.windows.frames) == 1 else cut(tree, frames)
 
 
-def _per_frame(clip: Clip) -> tuple:
+def _per_frame(clip: PaddedClip) -> tuple:
     return clip.observations, clip.present, clip.earlier and clip.earlier[0]
 
 
-def _beginning(prior: Prior, clip: Clip, number: AnyArray) -> Any:
+def _beginning(prior: Prior, clip: PaddedClip, number: AnyArray) -> Any:
     """What begins a round on some frames of `_per_frame(clip)`."""
 
     def begin(valid: AnyArray, observations: tuple, present: AnyArray, path: Path | None) -> tuple[tuple, start.Merged]:
         now = Round(number, valid, present, None, clip.unknowns)
-        return _begin(fields_only(prior), observations, now, path and (path, clip.earlier[1], clip.fps))  # type: ignore[index]
+        return _begin(fields_only(prior), observations, now, clip.earlier and (path, clip.earlier[1], clip.fps))
 
     return begin
 
 
 @program
 def _begin(prior: Prior, observations: tuple, now: Round, earlier: tuple | None) -> tuple[tuple, start.Merged]:
-    skeleton: Skeleton = prior.skeleton
-    now = now._replace(body=earlier and pose(skeleton, *earlier))
+    now = now._replace(body=None if earlier is None else pose(prior.skeleton, *earlier))
     pairs = zip(observations, now.unknowns, strict=True)
     begun = [observation.begin_round(prior, now._replace(unknowns=own)) for observation, own in pairs]
-    merged = start.merge([guess for _, guess in begun], now.present, len(skeleton.names))
+    merged = start.merge([guess for _, guess in begun], now.present, len(prior.skeleton.names))
     return varying_like((tuple(observation for observation, _ in begun), merged), now)
 
 

@@ -28,7 +28,7 @@ from nrmf_jax.programs import indexable, program
 _FLIP = np.array([-1, 1, 1], np.float32)
 _VAGUE = 0.1  # metres: the noise of the standing body from which a fit starts when no position is guessed
 _NEAR_ROOT = 0.6  # what is left of a joint's say in the root's rotation, for each joint between them
-_UPRIGHT = np.diag(np.float32([1e-4, 3e-3, 1e-4]))  # square metres: settles a rotation that the points leave open
+_UPRIGHT = np.diag(np.array([1e-4, 3e-3, 1e-4], np.float32))  # square metres: settles what the points leave open
 
 
 @jax.tree_util.register_dataclass
@@ -212,7 +212,7 @@ def _orient(
     mean = jnp.einsum("tj,tjab->tab", known[..., 0] * say_in_root(parents)[None], geometry.to_matrix(turns))
     heading = jnp.arctan2(mean[:, 0, 2] - mean[:, 2, 0], mean[:, 0, 0] + mean[:, 2, 2] + 1e-9)
 
-    inherited = [jnp.where(known[:, 0], turns[:, 0], geometry.exp(heading[:, None] * np.float32([[0, 1, 0]])))]
+    inherited = [jnp.where(known[:, 0], turns[:, 0], geometry.exp(heading[:, None] * jnp.array([[0.0, 1, 0]])))]
     for joint, parent in enumerate(parents[1:], 1):
         inherited.append(jnp.where(known[:, joint], turns[:, joint], inherited[parent]))
     world = geometry.multiply(jnp.stack(inherited, 1), world)

@@ -79,9 +79,9 @@ class Windows(NamedTuple):
 
         seams = (starts[1:] + starts[:-1] + size - 1) / 2
         progress = np.clip((frame[:, None] - seams) / _FADE + 0.5, 0, 1).sum(1)
-        window = np.stack([np.floor(progress), np.ceil(progress)]).astype(np.int32)
-        fraction = (progress - window[0]).astype(np.float32)
-        return cls(spans, spans < frames, window * size + frame - starts[window], fraction**2 * (3 - 2 * fraction))
+        pair = np.stack([np.floor(progress), np.ceil(progress)]).astype(np.int32)
+        fraction = (progress - pair[0]).astype(np.float32)
+        return cls(spans, spans < frames, pair * size + frame - starts[pair], fraction**2 * (3 - 2 * fraction))
 
     def each(self, function: Callable[..., Any], *trees: Any) -> Any:
         """Stack `function(valid, *trees)` over the windows, with the trees cut to each."""

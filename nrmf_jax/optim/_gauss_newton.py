@@ -71,15 +71,15 @@ def solve_banded(
     side, unravel = ravel_pytree((rows, shared))
 
     def multiply(vector: Array) -> Array:
-        return ravel_pytree(_multiply(matrix, *unravel(vector), damping))[0]
+        return ravel_pytree(_multiply(matrix, damping, *unravel(vector)))[0]
 
     def solve(_: Callable, vector: Array) -> Array:
-        return ravel_pytree(_eliminate(matrix, *unravel(vector), damping))[0]
+        return ravel_pytree(_eliminate(matrix, damping, *unravel(vector)))[0]
 
     return unravel(jax.lax.custom_linear_solve(multiply, side, solve, symmetric=True))
 
 
-def _multiply(matrix: Curvature, rows: Array, shared: Array, damping: Any) -> tuple[Array, Array]:
+def _multiply(matrix: Curvature, damping: Any, rows: Array, shared: Array) -> tuple[Array, Array]:
     """The damped matrix times a vector."""
     product = damping * jnp.diagonal(matrix.bands[:, 0], axis1=1, axis2=2) * rows + shared @ matrix.border
     for k, blocks in enumerate(jnp.unstack(matrix.bands, axis=1)):
@@ -90,7 +90,7 @@ def _multiply(matrix: Curvature, rows: Array, shared: Array, damping: Any) -> tu
     return product, corner + jnp.einsum("tsd,td->s", matrix.border, rows)
 
 
-def _eliminate(matrix: Curvature, rows: Array, shared: Array, damping: Any) -> tuple[Array, Array]:
+def _eliminate(matrix: Curvature, damping: Any, rows: Array, shared: Array) -> tuple[Array, Array]:
     """A block Cholesky factorisation that carries the right-hand side along."""
     _, bands, d, _ = matrix.bands.shape
     s = len(shared)

@@ -94,4 +94,5 @@ def fill(prior: Prior, motion: Motion, known: ArrayLike, floor: Floor, reach: ke
     fitted = fit(prior, seen, fps=timeline.working_fps, floor=floor, body=skeleton, weights=INBETWEENING, start=start)
     restored = cut(resample(fitted.motion, motion.frames, motion.fps), pad(motion.frames).frames)
     filled = keyframes.pass_through(restored.rotations, restored.translation, given, slope)
-    return Motion(motion.skeleton, *jax.device_put(trim(filled, motion.frames)), motion.fps)
+    rotations, translation = jax.device_put(trim(filled, motion.frames))
+    return Motion(motion.skeleton, rotations, translation, motion.fps)

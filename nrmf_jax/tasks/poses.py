@@ -152,7 +152,8 @@ def solve_from(
         options: dict[str, Any] = {"weights": stages, "solver": _SOLVER, "start": start}
         result = fit(fields, observation, fps=prior.config.fps, floor=None, body=skeleton, **options)
         motion = result.motion
-        body = Posed(*forward_kinematics(skeleton, motion.rotations, motion.translation), motion.rotations, offsets)
+        joints, orientations = forward_kinematics(skeleton, motion.rotations, motion.translation)
+        body = Posed(joints, orientations, jnp.asarray(motion.rotations), offsets)
         error = jnp.sum(seen * geometry.safe_norm(place(sites, body)[0] - targets)) / jnp.maximum(seen.sum(), 1)
         return Poses(body.rotations[0], body.joints[0] + origin, error, result.converged)
 

@@ -167,7 +167,8 @@ def observe_points(
 
 def _draw(clouds: Any) -> tuple[Float[AnyArray, "frames points 3"], Bool[AnyArray, "frames points"]]:
     """`POINTS` points of each frame, in a fixed random order. Those of a smaller cloud repeat and count once."""
-    rng, drawn = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    drawn: list[tuple] = []
     for frames in [clouds] if getattr(clouds, "ndim", 0) == 3 else (numbers(cloud, "points")[None] for cloud in clouds):
         frames = numbers(frames, "points") if frames.size else np.full((len(frames), 1, 3), np.nan)
         if frames.ndim != 3 or frames.shape[2] != 3:
@@ -183,6 +184,6 @@ def _draw(clouds: Any) -> tuple[Float[AnyArray, "frames points 3"], Bool[AnyArra
 @rowwise(2, 1, block=1)
 def _first_finite(points: Float[Array, "frames many 3"], valid: Bool[Array, "frames many"]) -> tuple[Array, Array]:
     rank = jnp.cumsum(valid & jnp.isfinite(points).all(-1), 1)
-    count, wanted = rank[:, -1:], np.arange(POINTS)[None]
+    count, wanted = rank[:, -1:], jnp.arange(POINTS)[None]
     chosen = jax.vmap(jnp.searchsorted)(rank, 1 + wanted % jnp.maximum(count, 1))
     return jnp.nan_to_num(jnp.take_along_axis(points, chosen[..., None], 1)), (wanted < count) & (count >= _FEWEST)

@@ -41,7 +41,8 @@ class DataTerm(NamedTuple):
     first: Shared
     weights: Weights
 
-    def __call__(self, unknowns: Unknowns) -> tuple[Float[Array, ""], Evaluation]:
+    def cost(self, unknowns: Unknowns) -> tuple[Float[Array, ""], Evaluation]:
+        """Its value, and what the curvature needs."""
         path, shared = unknowns
         body = pose(self.skeleton, path, shared.offsets, self.problem.fps)
         cost = 0.5 * jnp.sum(self._regularisers(shared) ** 2)

@@ -138,7 +138,8 @@ def _across_frames(
     bands = [
         sum(shift(_inner(by_lag[lag + k], by_lag[lag]), -lag) for lag in range(-1, 2 - k)) for k in range(len(by_lag))
     ]
-    return jnp.concatenate(bands, 1), sum(shift(_inner(common, rows), -lag) for lag, rows in by_lag.items())
+    border = sum(shift(_inner(common, rows), -lag) for lag, rows in by_lag.items())
+    return jnp.concatenate(bands, 1), jnp.asarray(border)
 
 
 def _inner(a: Float[Array, "frames rows m"], b: Float[Array, "frames rows n"]) -> Float[Array, "frames m n"]:

@@ -121,7 +121,7 @@ def _advance(
 ) -> _Search:
     """Judge the trial. If it is better, take it and plan the next; if not, shorten its step."""
     trial, valid = search.trial, data.problem.valid
-    (cost, evaluation), (along, common) = jax.value_and_grad(data, has_aux=True)(trial)
+    (cost, evaluation), (along, common) = jax.value_and_grad(data.cost, has_aux=True)(trial)
     along, offsets = optax.tree.add((along, common.offsets), prior.gradient)
     gradient = along, common._replace(offsets=offsets)
     cost += prior.cost
@@ -170,10 +170,10 @@ def _push_forward(stage: Stage, solution: Solution, moving: list[Array | None], 
 
     def gradient(tangent: Any, inputs: list[Array]) -> tuple[tuple[Any, Any], tuple]:
         changed = dict(enumerate(leaves)) | dict(zip(chosen, inputs, strict=True))
-        stage = structure.unflatten(changed.values())
+        stage = jax.tree.unflatten(structure, changed.values())
 
         def energy(tangent: Any) -> tuple[Array, tuple]:
-            cost, evaluation = stage.data(optim.follow(at, tangent))
+            cost, evaluation = stage.data.cost(optim.follow(at, tangent))
             problem, weights = stage.data.problem, stage.data.weights
             prior_cost, stiffness = prior_energy(stage.prior, problem, stage.constants, weights, evaluation.body)
             return cost + prior_cost, (evaluation, stiffness)

@@ -114,6 +114,7 @@ class Clouds(Observation):
             seen = support + support[:, np.maximum(human.PARENTS, 0)] * _ONLY_CHILD[None] >= _SUPPORT
             guess = guess_from_fit(now.body, seen.at[:, _TRUNK].set(near.any(1, keepdims=True)), 0.75 * least)
             # After the first round all rotations are guessed anew, which frees limbs that twisted into a local minimum.
+            assert guess.rotations is not None
             guess = replace(guess, rotations=jnp.where(now.number == 1, jnp.nan, guess.rotations))
         level = jnp.maximum(least, jnp.where(jnp.isnan(self.noise), scatter, self.noise))
         return replace(self, stage=jnp.stack([level, trust, stiffness * now.valid.sum()])), guess

@@ -42,7 +42,7 @@ class Keys(NamedTuple):
 
 @program
 def spline_through(
-    skeleton: Skeleton, mean_pose: Array, rotations: Array, translation: Array, known: Array, slope: Array
+    skeleton: Skeleton, mean_pose: Array, rotations: Array, translation: Array, known: Array, slope: AnyArray
 ) -> Keys:
     """The known values, with a spline between them."""
     turned = known & jnp.isfinite(rotations).all(-1)
