@@ -43,8 +43,8 @@ def close_gaps(values: Float[Array, "frames joints n"], known: Known) -> Array:
     since, until = (distance[..., None] for distance in key_distances(known))
     left, right = _to_neighbours(since, until)
     before, after = (values - look(values, -left)) / left, (look(values, right) - values) / right
-    rising, near, far = before * after > 0, 1 / left, 1 / right
-    share = (2 * near + far) / (3 * (near + far) + 1e-12)
+    rising = before * after > 0
+    share = (2 / left + 1 / right) / (3 * (1 / left + 1 / right) + 1e-12)
     slopes = jnp.where(rising, before * after / jnp.where(rising, share * after + (1 - share) * before, 1), 0)
     slopes = jnp.where(jnp.isinf(left + right), before + after, slopes)
 
@@ -66,9 +66,11 @@ def bridge(values: Float[Array, "frames joints n"], known: Known, reach: float) 
     slopes = _slopes(values, known[..., None], since, until)
     first, last, leaving, arriving = (look(x, offset) for x in (values, slopes) for offset in (-since, until))
 
-    inside, (x, y) = jnp.isfinite(since + until), (jnp.where(jnp.isinf(d), 0, d) for d in (since, until))
+    inside = jnp.isfinite(since + until)
+    x, y = (jnp.where(jnp.isinf(distance), 0, distance) for distance in (since, until))
     length = jnp.maximum(x + y, 1)
-    chord, share = inside * (last - first) / length, jnp.where(inside, x / length, jnp.isinf(since))
+    chord = inside * (last - first) / length
+    share = jnp.where(inside, x / length, jnp.isinf(since))
     line = jnp.where(jnp.isinf(since), last, first + chord * x)
     leave = (leaving - chord) * x * (1 - share) ** 2 * jnp.exp(-((x / reach) ** 2))
     return line + leave - (arriving - chord) * y * share**2 * jnp.exp(-((y / reach) ** 2))
