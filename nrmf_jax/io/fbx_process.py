@@ -91,6 +91,8 @@ def _main() -> None:
     try:
         with open(request["path"], "rb") as file:
             content = file.read()
+        if not content.startswith(b"Kaydara"):  # In text, only a line feed ends a comment.
+            content = content.replace(b"\r", b"\n")
         scene = ufbx.load_memory(
             content,
             file_format=ufbx.FileFormat.FBX,

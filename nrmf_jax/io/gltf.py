@@ -142,7 +142,7 @@ def _scene(file: Gltf) -> Scene:
     limits.check_tree(file.path, parents)
 
     skeletons = []
-    bind = {}
+    bind: dict[int, np.ndarray] = {}
     for skin in file.document.get("skins", ()):
         skeletons.append({joint for joint in skin["joints"] if file.item("nodes", joint) is not None})
         # The bind pose is only a better rest pose, so it may be absent, compressed or singular.

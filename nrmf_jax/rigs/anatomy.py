@@ -105,7 +105,8 @@ def _pairs(rig: Animation, points: Tracks, lengths: np.ndarray, paths: list[list
             count = min(len(first), len(second), _LONGEST_CHAIN)
             mismatch = np.abs(lengths[first[:count]] - lengths[second[:count]]).sum()
             if mismatch < _MISMATCH * lengths[first].sum() and (places := _limb(rig, points, first[:count])):
-                a, b = (_Limb(*(path[k] for k in places), path[places[-1] + 1 :]) for path in (first, second))
+                upper, lower, end = places
+                a, b = (_Limb(path[upper], path[lower], path[end], path[end + 1 :]) for path in (first, second))
                 length = _distance(points, a.upper, a.lower) + _distance(points, a.lower, a.end)
                 pairs.append(_Pair(length, fork, (a, b)))
     return pairs

@@ -4,7 +4,7 @@ The prior knows nothing of fingers. They go from input to output unchanged, rela
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +36,7 @@ _BONES = _HANDS[:, :, 1:].reshape(-1, 3)
 _WRISTS = human.indices("wrist")
 _FOREARM = 0.25  # metres, of that adult
 _PALM_TOLERANCE = np.radians(20)  # within which a rest pose's palm counts as flat
-_STILL = 1e-5  # radians
+_STILL = 1e-5  # of a quaternion's vector part
 
 
 class Fingers(NamedTuple):
@@ -100,30 +100,30 @@ def bind(
     flat = dict(t_pose)
     indices = {joint: index for index, joint in joints.items()}
     for joint in sorted(set(turns) - set(t_pose)):
-        parent = rig.parents[joint]
-        local = quat.IDENTITY if rest in ("zero", "smpl") else quat.mean(rig.rotations[:, joint])
-        flat[joint] = quat.multiply(flat.get(parent, quat.IDENTITY), local)
-        if joint not in indices:
-            continue
-        index = indices[joint]
-        if rest != "smpl" and (bone := _bone(rig, joint)).any():
-            flat[joint] = quat.multiply(quat.between(quat.rotate(flat[joint], bone), _BONES[index]), flat[joint])
-        above = _above(rig, joint, indices.keys() | t_pose.keys())
-        offset = np.median(quat.rotate(quat.inverse(turns[above]), points[joint] - points[above]), 0)
-        offsets[index] = quat.rotate(flat[above], offset) * scale
+        flat[joint] = flat.get(rig.parents[joint], quat.IDENTITY)
+        if rest not in ("zero", "smpl"):
+            flat[joint] = quat.multiply(flat[joint], quat.mean(rig.rotations[:, joint]))
+        if joint in indices and rest != "smpl" and (bone := _bone(rig, joint)).any():
+            wanted = quat.rotate(quat.inverse(flat[joint]), _BONES[indices[joint]])
+            flat[joint] = quat.multiply(flat[joint], quat.between(bone, wanted))
+
+    above = [_above(rig, joint, indices.keys() | t_pose.keys()) for joint in joints.values()]
+    seen = quat.rotate(quat.inverse(_of(turns, above)), _of(points, joints.values()) - _of(points, above))
+    offsets[list(joints)] = quat.rotate(_of(flat, above), np.median(seen, 0)) * scale
     return Fingers(joints, {joint: flat[joint] for joint in indices}, offsets)
 
 
 def read(rig: Animation, fingers: Fingers, t_pose: Tracks) -> Float[np.ndarray, "frames 30 3"] | None:
     """SMPL-H's rotation vectors, or None if the rig has no finger that is ever rotated."""
-    if not any((quat.angle(rig.rotations[:, joint]) > _STILL).any() for joint in fingers.flat):
+    own = list(fingers.joints.values())
+    if not (np.abs(rig.rotations[:, own, 1:]) > _STILL).any():
         return None
-    _, turns = rig.filled().world(fingers.flat)
-    reference = t_pose | fingers.flat
+    _, turns = rig.filled().world(own)
+    flat = t_pose | fingers.flat
+    above = [_above(rig, joint, set(flat)) for joint in own]
+    parents, children = (quat.multiply(_of(turns, each), quat.inverse(_of(flat, each))) for each in (above, own))
     poses = np.zeros((len(rig.rotations), len(human.FINGERS), 3))
-    for index, joint in fingers.joints.items():
-        pair = (_above(rig, joint, set(reference)), joint)
-        poses[:, index] = quat.relative(*(quat.multiply(turns[j], quat.inverse(reference[j])) for j in pair))
+    poses[:, list(fingers.joints)] = quat.relative(parents, children)
     return poses
 
 
@@ -154,6 +154,10 @@ def on_model(motion: Motion, poses: Float[np.ndarray, "frames 30 3"], model: Ske
     face = len(model.names) - count - len(human.FINGERS)
     rotations = np.hstack([motion.rotations, quat.exp(np.pad(poses, ((0, 0), (face, 0), (0, 0))))])
     return Motion(model.with_offsets(offsets), rotations, motion.translation, motion.fps)
+
+
+def _of(tracks: Tracks, joints: Iterable[int]) -> Float[np.ndarray, "... joints n"]:
+    return np.stack([tracks[joint] for joint in joints], -2)
 
 
 def _above(rig: Animation, joint: int, among: set[int]) -> int:

@@ -24,7 +24,7 @@ def text(*, unit_cm=1.0, z_up=False):
 
 @pytest.mark.parametrize(("unit_cm", "z_up"), [(1.0, False), (2.54, True), (7.0, False)])
 def test_pre_rotations_rotation_orders_units_and_axes(tmp_path, unit_cm, z_up):
-    (tmp_path / "a.fbx").write_text(text(unit_cm=unit_cm, z_up=z_up))
+    (tmp_path / "a.fbx").write_text(text(unit_cm=unit_cm, z_up=z_up), newline="\r" if z_up else "\r\n")
     motion = read_take(tmp_path / "a.fbx", clip="take").motion
     assert motion.fps == 30 and degrees_between(motion.rotations, EXPECTED.rotations).max() < 0.01
     np.testing.assert_allclose(motion.translation, EXPECTED.translation, atol=1e-5)
