@@ -3,7 +3,7 @@
 import io
 import itertools
 from collections.abc import Mapping
-from typing import Final
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Float
@@ -24,7 +24,7 @@ _PANELS = {
     "elbow_flex": "elbow flexion",
 }
 _SIDES = {"_r": ("right", "#0072b2"), "_l": ("left", "#d55e00"), "": ("trunk", "#555555")}
-_DASHES: Final = ("-", "--", ":", "-.")
+_DASHES: tuple[Literal["-", "--", ":", "-."], ...] = ("-", "--", ":", "-.")
 
 
 def angle_plot(rows: Mapping[str, Mapping[str, Float[np.ndarray, " frames"]]]) -> Image.Image:
