@@ -76,7 +76,7 @@ class Archive:
                 output = output / f"{inputs[0].absolute().stem}.{to}"
             items = [Item(tuple(map(str, paths.find_views(inputs, known.cameras))), str(output))]
         else:
-            items = paths.plan_outputs(inputs, output, fitting.SOURCES, to=to, person=known.person)
+            items = paths.plan_outputs(inputs, output, fitting.SOURCES, to=to, person=known._one_person)
         hosts = self._join()
         joints = len((load_prior(prior).skeleton if prior else human.SKELETON).names)
         fitting.check_fits(items, known, joints, to=self.to, body=body, overwrite=self.overwrite)

@@ -89,6 +89,11 @@ class FitOptions(ReadOptions):
         if isinstance(self.floor, float) and not abs(self.floor) < 1e9:
             raise InputError(f"`floor` is {self.floor}; give a height, 'estimate' or 'none'")
 
+    @property
+    def _one_person(self) -> int | None:
+        """`person` for the kinds of input that have no "all"."""
+        return None if self.person == "all" else self.person
+
 
 def as_paths(files: Files) -> list[Path]:
     return [Path(files)] if isinstance(files, str | os.PathLike) else [Path(file) for file in files]

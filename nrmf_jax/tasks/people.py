@@ -33,7 +33,11 @@ def fit_people(prior: Prior, people: Mapping[int, Footage], **options: Any) -> d
         return fits
 
     floor = float(fits[leader].floor)
-    shared = options | {"height": None, "up": fits[leader].up, "floor": floor if np.isfinite(floor) else None}
+    shared: dict[str, Any] = options | {
+        "height": None,
+        "up": fits[leader].up,
+        "floor": floor if np.isfinite(floor) else None,
+    }
     cameras = footage.cameras
     if len(cameras) == 1 and is_unposed(cameras[0]):
         alone = [fit_footage(prior, each, **options | {"height": None}) for _, each in others]

@@ -84,3 +84,17 @@ def test_estimates_in_the_order_of_decoding_skip_the_frames_that_were_dropped(tm
     path = caught.value.value.translation
     np.testing.assert_array_equal(np.flatnonzero(np.isfinite(path[:, 0])), stored[wanted])
     np.testing.assert_allclose(np.linalg.norm(path[stored[wanted]] - path[8], axis=-1), 8 - stored[wanted], atol=1e-4)
+
+
+def test_shots_and_turns_that_the_fit_does_not_use_are_named(tmp_path, prior):
+    landmarks = np.ones((1, 33, 6), "f") * np.random.default_rng(0).uniform(10, 40, (33, 1))
+    shots = (Shot(0, 50, "guessed"), Shot(2, 50, "measured", "turning", np.outer(np.arange(20), [0, 0.01, 0])))
+    write_detections(tmp_path / "a.json", Detections([landmarks] * 22, 0, [[0]] * 22, 30, (64, 48), shots))
+    lens = "[a]\nmatrix = [[50, 0, 32], [0, 50, 24], [0, 0, 1]]\n"
+    for pose, ignored in (("", False), ("rotation = [0, 1, 0]\ntranslation = [0, 0, 3]", True)):
+        (tmp_path / "a.toml").write_text(lens + pose)
+        source = images.KeypointFiles(
+            [tmp_path / "a.json"], prior, None, nrmf_jax.FitOptions(cameras=tmp_path / "a.toml")
+        )
+        assert source.notes[0].startswith("1 of the 2 shots left out") and source.footage.first == 2
+        assert ("calibrated as fixed" in source.notes[-1]) == (source.footage.cameras[0].rotation.ndim == 2) == ignored

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -64,6 +64,7 @@ class KeypointFiles(Source):
         self.shots = read_takes(self.views, cameras, person=options.person or 0, size=options.image_size, **known)
         self.footage = next(footage for people in self.shots.values() for footage in people.values())
         self.fps = self.footage.fps
+        self.notes += self._left_aside()
         self.estimates = self._read_estimates(options.estimates) if options.estimates else None
 
     def observations(self) -> list[Observation]:
@@ -94,8 +95,9 @@ class KeypointFiles(Source):
         return self.takes[0].fit
 
     def describe(self, result: Fit) -> str:
+        assert result.layout
         options, views = self.options, self.views
-        take = next(take for take in self.takes if take.fit is result)
+        take = self._take_of(result)
         which = "".join(f"{name}, " for name in self._names(take))
         start = f" from frame {result.first_frame}" if result.first_frame else ""
         seen = result.keypoints[..., 2].max(-1) > 0
@@ -120,7 +122,7 @@ class KeypointFiles(Source):
         return {
             "camera_matrix": np.stack([camera.matrix for camera in result.cameras]),
             "camera_extrinsics": np.stack(extrinsics, 1, dtype="f4"),
-            "first_frame": result.first_frame,
+            "first_frame": self._take_of(result).footage.first,
             **(super().extras(result) if self.options.cameras else {}),
         }
 
@@ -128,6 +130,20 @@ class KeypointFiles(Source):
         if self.options.picture:
             with atomic_path(self.options.picture) as scratch:
                 viz.reprojection(result).save(scratch)
+
+    def _take_of(self, result: Fit) -> _Take:
+        return next(take for take in self.takes if take.fit is result)
+
+    def _left_aside(self) -> Iterator[str]:
+        """What the detector found and the fit does not use."""
+        if self.footage.shot and (count := len(self.views[0].shots)) > len(self.shots):
+            yield f"{count - len(self.shots)} of the {count} shots left out, for hardly showing the person"
+        for path, view, camera in zip(self.paths, self.views, self.footage.cameras, strict=True):
+            if len(view.shots) > 1 and not self.footage.shot:
+                yield f"{path} seems to have a cut at frame {view.shots[1].start}, which the calibration ignores"
+            turns = any(shot.rotations is not None for shot in view.shots)
+            if turns and camera.rotation.ndim == 2 and not (self.footage.shot and is_unposed(camera)):
+                yield f"the camera of {path} seems to move, but is calibrated as fixed"
 
     def _names(self, take: _Take) -> list[str]:
         """What tells a take from the others of its input."""

@@ -87,4 +87,4 @@ class LiftedPoints(PointArray):
         self.notes.append("X was negated, since MMPose's axes are mirrored")
         if (crowd := max(map(len, people))) > 1:
             self.notes.append(f"up to {crowd} people at once, told apart only by their poses; see `person`")
-        self.read_layout(follow_pose(people, self.options.person or 0) * _UNMIRROR, self.options.up or "z")
+        self.read_layout(follow_pose(people, self.options._one_person or 0) * _UNMIRROR, self.options.up or "z")

@@ -59,7 +59,7 @@ class GeneratedMotion(Source):
 
     def read(self) -> None:
         human.check_human(self.prior.skeleton, "generated joints")
-        self.sample = read_sample(self.path, self.options.person)
+        self.sample = read_sample(self.path, self.options._one_person)
         self.joints = self.sample.joints @ up_rotation(self.up).T
         self.fps = generated.FPS if self.options.fps is None else self.options.fps
 
