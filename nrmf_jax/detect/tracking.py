@@ -88,7 +88,7 @@ def _in_view(rows: Float[np.ndarray, "views frames 25 n"], others: list[np.ndarr
         low = other[..., :2].min(-2, where=other[..., 2:3] > 0, initial=np.inf)
         high = other[..., :2].max(-2, where=other[..., 2:3] > 0, initial=-np.inf)
         clear &= ((middle < low) | (middle > high)).any(-1)
-    return clear.any(0)
+    return clear.max(0)
 
 
 def untangle(track: Float[np.ndarray, "frames 25 n"], *, fps: float) -> Float[np.ndarray, "frames 25 n"]:

@@ -1,10 +1,9 @@
 """The reprojected fit, drawn over the keypoints or over the footage."""
 
-import itertools
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -13,7 +12,7 @@ from PIL import Image, ImageDraw
 from nrmf_jax.body import human, keypoints
 from nrmf_jax.errors import InputError
 from nrmf_jax.io.atomic import atomic_path
-from nrmf_jax.io.film import video_extra
+from nrmf_jax.io.film import Film, Frames, video_extra
 from nrmf_jax.io.video_file import CODECS, open_film, video_writer
 from nrmf_jax.viz._pictures import _FAINT, _check, _line, _write
 
@@ -79,7 +78,7 @@ def overlay(
     for view, (film, output) in enumerate(zip(films, map(Path, outputs), strict=True)):
         late = film.first - min(each.first for each in films)
         tracks = [
-            _Track(fit.first_frame - late, points[view], np.asarray(fit.keypoints)[view, ..., 2].any(-1))
+            _Track(fit.first_frame - late, points[view], np.asarray(fit.keypoints)[view, ..., 2].max(-1) > 0)
             for fit, points in zip(fits, fitted, strict=True)
         ]
         if output.suffix.lower() not in CODECS:
@@ -88,9 +87,8 @@ def overlay(
                 Image.fromarray(_draw_all(image, number, tracks)[..., ::-1]).save(scratch)
             continue
         with video_writer(output, film.size, fits[0].motion.fps) as write:
-            for (number, image), (following, _) in itertools.pairwise(itertools.chain(film.frames(), [(0, None)])):
-                for held in range(number, max(following, number + 1)):  # It stays while frames were dropped.
-                    write(_draw_all(image, held, tracks))
+            for number, image in _as_played(film):
+                write(_draw_all(image, number, tracks))
                 if progress:
                     progress(number + 1, film.count)
 
@@ -103,7 +101,17 @@ class _Track(NamedTuple):
     seen: Bool[np.ndarray, " frames"]
 
 
-def _draw_all(image: Any, number: int, tracks: Sequence[_Track]) -> np.ndarray:
+def _as_played(film: Film) -> Frames:
+    """Each image stays for as long as frames were dropped after it."""
+    frames = film.frames()
+    number, image = next(frames)
+    for following, next_image in frames:
+        yield from ((held, image) for held in range(number, following))
+        number, image = following, next_image
+    yield number, image
+
+
+def _draw_all(image: np.ndarray, number: int, tracks: Sequence[_Track]) -> np.ndarray:
     image = image.copy()
     for first, pixels, seen in tracks:
         if 0 <= number - first < len(pixels):
