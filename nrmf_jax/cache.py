@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 from jax.tree_util import PyTreeDef
 
 from nrmf_jax import programs
@@ -24,6 +25,7 @@ from nrmf_jax.errors import InputError
 from nrmf_jax.io.atomic import atomic_path, cache_folder
 
 _LIBRARIES = ("jax", "jaxlib", "jaxlie", "flax", "optax", "numpy")
+_OF_WORKERS = ("JAX_PLATFORMS", "JAX_COMPILATION_CACHE_DIR")  # which an archive sets for them; they share the traces
 _MOST_BYTES = 2 << 30  # of each of the two caches
 _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '(.+?)'")
 _loaded: dict[tuple, tuple[Callable, PyTreeDef]] = {}
@@ -41,6 +43,7 @@ def use_cache(*, traces: bool = True) -> None:
     """
     if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", str(cache_folder()))
+        compilation_cache.reset_cache()  # JAX may have found none already.
         _trim(cache_folder(), "*-cache")
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -143,6 +146,5 @@ def _version() -> str:
     """All else that a trace depends on."""
     source = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(programs.__file__).parent.rglob("*.py")))))
     libraries = [getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES]
-    # Workers set JAX_PLATFORMS, and share the traces.
-    flags = sorted(each for each in os.environ.items() if each[0].startswith("JAX_") and each[0] != "JAX_PLATFORMS")
+    flags = sorted(each for each in os.environ.items() if each[0].startswith("JAX_") and each[0] not in _OF_WORKERS)
     return f"{source.hexdigest()} {libraries} {jax.default_backend()} {flags}"

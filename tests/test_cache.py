@@ -68,6 +68,7 @@ def test_a_loop_takes_the_same_steps_plainly_and_traced(run):
     assert run(total)(2.0) == 6 and jax.grad(total)(2.0) == 3
 
 
+@pytest.mark.slow
 def test_a_truncated_program_is_written_again_and_the_oldest_go_beyond_the_limit(tmp_path):
     script = "import jax, nrmf_jax.cache as c; c._MOST_BYTES = 10**6; c.use_cache(); jax.jit(lambda x: 2 * x)(1.0)"
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}

@@ -43,10 +43,8 @@ def main(
       character: A rigged GLB, glTF or VRM, or a BVH or FBX, on which to play the result in a .glb or .bvh.
       overwrite: Allow the output to replace an input.
     """
-    model = nrmf_jax.load_prior(prior)
-    mesh = nrmf_jax.load_body(body) if body else None
     nrmf_jax.inbetween_files(
-        model,
+        nrmf_jax.load_prior(prior),
         inputs,
         output,
         keep=keep,
@@ -56,7 +54,7 @@ def main(
         seconds=seconds,
         align=align,
         floor=None if floor == "none" else floor,
-        body=mesh,
+        body=body,
         character=character,
         overwrite=overwrite,
         log=say,

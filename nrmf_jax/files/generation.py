@@ -19,6 +19,7 @@ from nrmf_jax.files.options import WRITABLE, File, Files, ReadOptions, as_paths
 from nrmf_jax.files.paths import folder_format
 from nrmf_jax.files.sources.rotations import read_rotations
 from nrmf_jax.fitting.floor import Floor
+from nrmf_jax.io import body_file
 from nrmf_jax.io.amass import write_result
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.rigs import editing
@@ -95,7 +96,7 @@ def inbetween_files(
     seconds: float | None = None,
     align: bool = False,
     floor: Floor = "estimate",
-    body: BodyModel | None = None,
+    body: BodyModel | File | None = None,
     character: File | None = None,
     overwrite: bool = False,
     log: Callable[[str], None] = lambda line: None,
@@ -117,6 +118,8 @@ def inbetween_files(
         raise InputError("`align` moves a second take; give one or drop the option")
     if every is not None and every < 1:
         raise InputError(f"`every={every}` keeps nothing; give a positive number of frames")
+    checks.check_outputs([body], [Path(output)], overwrite=overwrite)
+    body = body if body is None or isinstance(body, BodyModel) else body_file.load_body(body)
     takes = _read(prior, files, [Path(output)], body, character, ReadOptions(**options), overwrite, log)
     with naming(files[0]):
         motion = takes[0].motion

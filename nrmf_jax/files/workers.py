@@ -12,6 +12,7 @@ import os
 import queue
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ from nrmf_jax.files.paths import Item
 _WORTH_A_WORKER = 4  # takes, since a worker needs seconds to start
 _MEMORY = 3 << 29  # bytes that a worker may need
 _MOST_MAPPINGS = 30_000  # Linux allows a process 65,530, and each compiled kernel takes three
-_IDLE_SECONDS = 10  # after which a process ends, so that it does not outlive a killed parent for long
+_IDLE_SECONDS = 10  # after which a process ends, which on Windows is how it notices that its parent was killed
 _work: list[Work] = []  # of a worker process
 _check_now = itertools.cycle([False] * 7 + [True])  # Counting the mappings takes milliseconds.
 
@@ -121,18 +122,27 @@ def _process(start: Callable[[], Work], cores: list[int]) -> Any:
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(len(cores)))
     # loky would take compiled programs for a leak, and restart the process.
     env = {**threads, **os.environ, "JAX_PLATFORMS": "cpu", "LOKY_MAX_MEMORY_LEAK_SIZE": str(_MEMORY)}
+    if folder := jax.config.values["jax_compilation_cache_dir"]:
+        env["JAX_COMPILATION_CACHE_DIR"] = folder
     inherited = start, cores, cache.settings, gc.get_threshold()
     return loky.ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, initializer=_begin, initargs=inherited, env=env)
 
 
 def _begin(start: Callable[[], Work], cores: list[int], caching: dict[str, bool], collecting: tuple[int, ...]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
     gc.set_threshold(*collecting)
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, cores)  # before JAX sizes its thread pools
     if caching:
         cache.use_cache(**caching)
     _work.append(start())
+
+
+def _end_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(1)
+    os._exit(1)
 
 
 def _attempt(item: Item) -> Outcome:

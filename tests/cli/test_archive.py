@@ -82,6 +82,7 @@ def test_the_report_lists_every_file_in_order_of_number():
     assert "line 1" in rows()[1]["message"]
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_results(expected, capsys):
     assert subprocess.run([sys.executable, "-c", KILLED, *CONVERT.split()], capture_output=True).returncode == 9
     finished = {file: file.stat().st_mtime_ns for file in Path("out").rglob("[!.]*.npz")}
@@ -92,6 +93,7 @@ def test_a_killed_run_resumes_to_the_same_results(expected, capsys):
         assert everything() == expected and all(file.stat().st_mtime_ns == at for file, at in finished.items())
 
 
+@pytest.mark.slow
 def test_two_hosts_share_the_files_and_give_the_same_results(expected):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

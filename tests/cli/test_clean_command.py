@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 from rigs import bvh_text, degrees_between, make_rig, shaken, world_positions
 
 from nrmf_jax.cli import main
 from nrmf_jax.io.bvh import read_bvh
 
 
+@pytest.mark.slow
 def test_a_folder_comes_back_on_its_own_rigs_despite_a_bad_file(tmp_path, capsys):
     rig, limbs = make_rig("unreal")
     (tmp_path / "in").mkdir()

@@ -36,6 +36,7 @@ def limb_error(joints, truth=TRUTH, **options):
     return metrics.mpjpe(joints[:, LIMB_JOINTS], truth[:, LIMB_JOINTS], **options)
 
 
+@pytest.mark.slow
 def test_an_openpose_folder_becomes_an_upright_walk_on_the_floor(capsys):
     Path("video").mkdir()
     for frame, person in enumerate(in_layout(PIXELS, "body25")):
@@ -53,6 +54,7 @@ def test_an_openpose_folder_becomes_an_upright_walk_on_the_floor(capsys):
     assert len(np.unique(Image.open("out.png"))) > 50
 
 
+@pytest.mark.slow
 def test_a_calibrated_camera_and_a_floor_give_the_size_and_place_in_their_own_frame():
     small = 0.8 * points_of(WALK)
     np.save("view.npy", in_layout(detect(small, CAMERA, noise=1), "halpe26"))
@@ -64,17 +66,20 @@ def test_a_calibrated_camera_and_a_floor_give_the_size_and_place_in_their_own_fr
     assert limb_error(np.load("out.npz")["joints"], 0.8 * TRUTH @ Z_UP) < 0.15
 
 
+@pytest.mark.slow
 def test_one_image_gives_one_pose(prior):
     result = fit_keypoints(prior, in_layout(PIXELS[8], "coco17"))
     assert limb_error(joints_of(result.motion), TRUTH[8:9], align="procrustes") < 0.06
 
 
+@pytest.mark.slow
 def test_nonsense_stays_finite_and_is_not_called_converged(prior):
     result = fit_keypoints(prior, np.random.default_rng(0).uniform(100, 600, (60, 17, 2)), fps=24)
     assert result.status == Status.UNEXPLAINED and not result.converged
     assert np.isfinite(joints_of(result.motion)).all()
 
 
+@pytest.mark.slow
 def test_3d_keypoints_are_fitted_through_noise_and_gaps():
     points = in_layout(points_of(WALK), "body25b") + np.random.default_rng(0).normal(0, 0.02, (60, 25, 3))
     points[20:30, 9] = np.nan
@@ -83,6 +88,7 @@ def test_3d_keypoints_are_fitted_through_noise_and_gaps():
     assert limb_error(np.load("out.npz")["joints"]) < 0.02
 
 
+@pytest.mark.slow
 def test_a_regressors_estimates_are_refined_in_the_cameras_frame():
     rotations = Rotation.from_quat(WALK.rotations.reshape(-1, 4), scalar_first=True)
     noisy = rotations * Rotation.from_rotvec(np.random.default_rng(0).normal(0, 0.06, (len(rotations), 3)))
@@ -96,6 +102,7 @@ def test_a_regressors_estimates_are_refined_in_the_cameras_frame():
     assert limb_error(joints - joints[:, :1], TRUTH - TRUTH[:, :1]) < 0.7 * limb_error(given)
 
 
+@pytest.mark.slow
 def test_estimates_with_bones_of_their_own_tell_one_camera_the_size_and_distance(prior):
     skeleton = WALK.skeleton.with_offsets(0.75 * WALK.skeleton.offsets)
     child = dataclasses.replace(WALK, skeleton=skeleton, translation=0.75 * WALK.translation)
@@ -230,6 +237,7 @@ RNG = np.random.default_rng(0)
     ],
     ids=["shuffled", "depth first", "random", "in feet", "too small", "mirrored", "Y down", "Z up", "Y down in place"],
 )
+@pytest.mark.slow
 def test_what_is_no_human_as_it_was_read_is_refused_with_its_cause(capsys, array, cause):
     np.save("in.npy", array)
     assert nrmf_fit("in.npy -o out.npz") == 1

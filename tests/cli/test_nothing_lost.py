@@ -146,7 +146,7 @@ def test_an_output_that_cannot_be_written_is_found_before_any_input_is_read(caps
     assert "cannot be written" in line
 
 
-@pytest.mark.parametrize("command", ["fit in/a.npz -o", "clean in/a.npz -o"])
+@pytest.mark.parametrize("command", ["fit in/a.npz -o", "clean in/a.npz -o", "inbetween in/a.npz --gap 1 -o"])
 def test_the_body_model_is_not_replaced_by_a_result(capsys, monkeypatch, command):
     monkeypatch.setattr("nrmf_jax.io.body_file.load_body", lambda path: pytest.fail("it got too far"))
     Path("body.npz").write_text("mine")

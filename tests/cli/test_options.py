@@ -75,7 +75,8 @@ def test_the_open_body_can_be_named(command):
 @pytest.mark.parametrize("command", ["inbetween in/rig.bvh --gap 1 -o out/a.glb", "sample -o out --to glb"])
 def test_a_glb_gets_the_mesh_of_the_chosen_body(monkeypatch, command):
     body = dataclasses.replace(load_body(), faces=load_body().faces[:100])
-    monkeypatch.setattr("nrmf_jax.load_body", {Path("mine.npz"): body}.get)
+    for home in ("nrmf_jax", "nrmf_jax.io.body_file"):
+        monkeypatch.setattr(f"{home}.load_body", {Path("mine.npz"): body}.get)
     assert nrmf(f"{command} --body mine.npz") == 0
     (document,) = map(pygltflib.GLTF2.load, Path("out").iterdir())
     assert document.accessors[document.meshes[0].primitives[0].indices].count == 300

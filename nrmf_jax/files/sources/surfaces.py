@@ -1,6 +1,7 @@
 """Markers, point clouds and depth images."""
 
 from pathlib import Path
+from typing import Any
 
 from nrmf_jax.body.model import BodyModel
 from nrmf_jax.detect.clouds import read_clouds
@@ -53,7 +54,7 @@ class CloudFiles(Source):
         self.fps = self.scan.fps
         self.up = self.scan.up
         self.unit = self.scan.unit
-        self.known = {"fps": self.fps, "sensor": self.scan.sensor} | self.chosen("noise")
+        self.known: dict[str, Any] = {"fps": self.fps, "sensor": self.scan.sensor} | self.chosen("noise")
 
     def observations(self) -> list[Observation]:
         return [surfaces.observe_points(self.body, self.scan.clouds, **self.known)]
