@@ -72,7 +72,9 @@ def fitted(motion, status=Status.CONVERGED, **more):
     core = {"stats": SolverStats(0, 0.0, True), "residuals": (), "residual": 0.0, "floor": 0.0, "unknowns": ()}
     kind = KeypointFit if "cameras" in more else CleaningFit if "pops" in more else Fit
     absent = {field.name: None for field in dataclasses.fields(kind)}
-    return kind(**absent | core | {"motion": motion, "status": status, "observed": frames} | more)
+    return kind(
+        **absent | core | {"motion": motion, "status": status, "observed": frames, "doubtful": ~frames[:, 0]} | more
+    )
 
 
 def swing(frames=60, phase=0.0):

@@ -24,7 +24,7 @@ from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.keypoints import LIMB_JOINTS
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.posing import world_frames
-from nrmf_jax.detect.tracking import untangle
+from nrmf_jax.detect.sides import untangle
 from nrmf_jax.detect.video import Footage
 from nrmf_jax.fitting.levelling import moved
 from nrmf_jax.fitting.weights import ESTIMATES, MOTION, VIDEO, VIDEO_AND_ESTIMATES, Weights

@@ -77,6 +77,7 @@ def _set_up_process(command: str) -> None:
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     os.environ["JAX_ENABLE_X64"] = "0"
+    os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")
     if command != "train":  # BLAS's idle threads would spin on the cores that XLA needs.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     jaxlib = importlib.import_module("jaxlib.version").__version__

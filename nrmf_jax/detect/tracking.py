@@ -1,4 +1,4 @@
-"""Following one person through a detector's output: bystanders, empty frames and swapped sides. NumPy only.
+"""Following one person through a detector's output: bystanders and empty frames. NumPy only.
 
 Keypoints are in the order of `body.keypoints.NAMES`, with a confidence after their coordinates that is zero where
 they are missing. Any columns after that are carried along.
@@ -14,6 +14,7 @@ from scipy.optimize import linear_sum_assignment
 
 from nrmf_jax.body import keypoints
 from nrmf_jax.body.camera import Camera
+from nrmf_jax.detect.sides import body_size
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.views import Views, ray_gaps
 from nrmf_jax.io.detections import Detections
@@ -24,8 +25,6 @@ _PATIENCE = 0.5  # seconds for which a track waits for its person
 _RIVALS = 3  # tracks that are kept beyond those that are wanted, since they may match other views better
 _EVERYONE = 8  # the most people who are fitted together
 _LONG_ENOUGH = 1.0  # seconds in view, or half the take, from which a person is one of those
-_SMOOTH = 1 / 20  # seconds between frames in which a limb's path hardly bends
-_SWAP = 0.01  # of the body's size: what it costs, in each frame, to overrule the detector
 
 
 def find_people(detections: Detections, *, fps: float, most: int) -> list[Track]:
@@ -91,51 +90,9 @@ def _in_view(rows: Float[np.ndarray, "views frames 25 n"], others: list[np.ndarr
     return clear.max(0)
 
 
-def untangle(track: Float[np.ndarray, "frames 25 n"], *, fps: float) -> Float[np.ndarray, "frames 25 n"]:
-    """Undo the swaps of left and right that make legs, arms or the face jump. The confidence is the last column."""
-    frames = np.flatnonzero(track[..., -1].any(1))
-    if len(frames) < 3:
-        return track
-    points = np.where(track[..., -1:] > 0, track[..., :-1], np.nan)[frames]
-    both = np.stack([points, points[:, keypoints.MIRROR]]) / (np.median(_size(track[frames])) + 1e-9)
-    # Accelerations rather than steps: legs that cross in a side view would take smaller steps by bouncing back.
-    bends = both[:, None, None, :-2] - 2 * both[None, :, None, 1:-1] + both[None, None, :, 2:]
-    bends = np.minimum(np.linalg.norm(bends, axis=-1), 0.5)
-    # Between frames that are far apart, real limbs jump too.
-    seconds = (frames[2:] - frames[:-2]) / (2 * fps)
-    bends /= np.maximum(seconds / _SMOOTH, 1)[:, None] ** 2
-    usable = np.isfinite(bends).all((0, 1, 2))
-    track = track.copy()
-    for group in keypoints.GROUPS:
-        costs = np.where(usable & group, bends, 0).sum(-1) / np.maximum((usable & group).sum(-1), 1)
-        swapped = frames[_cheapest_sides(np.moveaxis(costs, -1, 0))]
-        track[swapped] = track[swapped][:, keypoints.swapped(group)]
-    return track
-
-
-def _cheapest_sides(costs: Float[np.ndarray, "triples 2 2 2"]) -> Bool[np.ndarray, " frames"]:
-    """Viterbi's algorithm over whether each of three frames in a row is swapped."""
-    total, choices = _SWAP * np.array([[0.0, 1], [1, 2]]), []
-    for cost in costs + np.array([0, _SWAP]):
-        options = total[..., None] + cost
-        total = options.min(0)
-        choices.append(options.argmin(0))
-    sides = list(np.unravel_index(total.argmin(), (2, 2))[::-1])
-    for choice in reversed(choices):
-        sides.append(choice[sides[-1], sides[-2]])
-    return np.array(sides[::-1], bool)
-
-
-def _size(people: Float[np.ndarray, "*batch 25 n"]) -> Float[np.ndarray, "*batch"]:
-    """About the length of a body, from the scatter of its keypoints."""
-    weights = (people[..., -1:] > 0) / np.maximum((people[..., -1:] > 0).sum(-2, keepdims=True), 1)
-    centred = people[..., :-1] - np.sum(weights * people[..., :-1], -2, keepdims=True)
-    return 3 * np.sqrt(np.sum(weights * centred**2, (-2, -1)))
-
-
 def _extent(people: Float[np.ndarray, "*batch 25 n"]) -> Float[np.ndarray, "*batch"]:
-    """`_size` in an image."""
-    return _size(people[..., :3])
+    """`body_size` in an image."""
+    return body_size(people[..., :3])
 
 
 def _by_identity(detections: Detections) -> list[dict[int, np.ndarray]]:

@@ -16,8 +16,9 @@ from nrmf_jax.body.layouts import BLAZEPOSE_COUNTS, SCORE, from_layout, is_blaze
 from nrmf_jax.body.motion import check_fps
 from nrmf_jax.detect.layouts import choose_layout, has_relative_depth
 from nrmf_jax.detect.shots import lone_camera, takes_in
+from nrmf_jax.detect.sides import untangle
 from nrmf_jax.detect.tables import read_view
-from nrmf_jax.detect.tracking import Person, follow, untangle
+from nrmf_jax.detect.tracking import Person, follow
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.views import Views, standing_direction
 from nrmf_jax.io.calibration import read_cameras

@@ -14,7 +14,8 @@ from nrmf_jax.prior.model import ORDERS
 
 _FIELDS = [f"{name}_{figure}" for name in (*ORDERS, "motion") for figure in ("percentile", "above_99")]
 _NAMES = ("input", "sample", "output")
-COLUMNS = (*_NAMES, "status", "frames", "fps", "residual", "residual_unit", *_FIELDS, "skating", "floating", "message")
+_FIT = ("residual", "residual_unit", "doubtful")
+COLUMNS = (*_NAMES, "status", "frames", "fps", *_FIT, *_FIELDS, "skating", "floating", "message")
 _ENCODING = "utf-8-sig"  # Without the mark, Excel takes it for the local code page.
 _LONGEST = 2000  # characters of a message
 Row = Mapping[str, Any]

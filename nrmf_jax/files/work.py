@@ -36,6 +36,7 @@ def fitting(
         fitted = fit_item(item, model, mesh, options, progress)
         figures: dict[str, Any] = score_motion(model, fitted.fit.motion).summary() if scored else {}
         figures |= {"residual": fitted.residual, "residual_unit": fitted.residual_unit}
+        figures["doubtful"] = float(np.mean(fitted.fit.doubtful))
         worst = max([fitted.fit, *fitted.others.values()], key=lambda fit: int(fit.status))
         return Outcome(item.name, item.output, _status(worst), fitted.description, figures)
 

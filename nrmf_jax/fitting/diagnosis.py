@@ -4,6 +4,8 @@ A solver converges on nonsense too, since its losses are robust and its noise is
 what any body would show. The limits are far from real motion: a false alarm would stop a good fit.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,9 +21,11 @@ from nrmf_jax.fitting.solve.problem import Path, Problem, Unknowns, pose
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.prior.motion_features import STRIDE
 from nrmf_jax.prior.motion_flow import Clips
+from nrmf_jax.prior.temporal import blur
 from nrmf_jax.programs import cond, program
 
 _FAR_OFF = 0.3  # the share of points that may be farther off than their observation allows
+DOUBTFUL, _STRETCH = 0.15, 3  # the share of them at which frames are doubtful, over so many frames to each side
 _ODD = 1.9  # the factor by which a long bone may differ from its usual share of the body
 _ELASTIC = 0.25  # of a span's length: points whose spans vary more than this are no body in any units
 _SIZES = (0.36, 1.45)  # of a body beside the prior's: from an infant to a giant
@@ -42,20 +46,37 @@ _SPANS = np.array(
 ).T
 
 
+class Errors(NamedTuple):
+    """How a fit compares with its observations in one window.
+
+    Attributes:
+      distances: Of each observation's points from the fit; NaN where they were not seen.
+      far_off: The largest share of any observation's points that no right reading of the input could leave so far off.
+      unexplained: Whether that is true of much of the window.
+    """
+
+    distances: list[Float[Array, "frames points"]]
+    far_off: Float[Array, " frames"]
+    unexplained: Bool[Array, ""]
+
+
 @program
 def measure_errors(
     skeleton: Skeleton, observations: tuple, unknowns: Unknowns, fps: Array, valid: Array, present: Array
-) -> tuple[list[Float[Array, "frames points"]], Bool[Array, ""]]:
-    """Each observation's distances from the fit, and whether any has many points that no right reading could leave."""
+) -> Errors:
+    """Compare one window of a fit with these observations."""
     observations, (path, shared) = jax.lax.stop_gradient((observations, unknowns))
     body = pose(skeleton, path, shared.offsets, fps)
-    distances, unexplained = [], jnp.zeros((), bool)
+    distances, far_off, unexplained = [], jnp.zeros(len(valid)), jnp.zeros((), bool)
     for observation, own in zip(observations, shared.unknowns, strict=False):
         counted = (counted_frames(observation, valid) & present)[:, None]
         lengths, shares = (jnp.where(counted, each, jnp.nan) for each in observation.fit_errors(body, own))
         distances.append(lengths)
-        unexplained |= jnp.sum(shares > 1) > _FAR_OFF * jnp.isfinite(shares).sum()
-    return distances, unexplained
+        far, seen = jnp.sum(shares > 1, 1), jnp.isfinite(shares).sum(1)
+        nearby = blur(jnp.stack([far, seen], 1).astype(jnp.float32), valid, _STRETCH)
+        far_off = jnp.maximum(far_off, nearby[:, 0] / (nearby[:, 1] + 1e-9))
+        unexplained |= far.sum() > _FAR_OFF * seen.sum()
+    return Errors(distances, far_off, unexplained)
 
 
 def diagnose(
@@ -63,10 +84,10 @@ def diagnose(
     problem: Problem,
     guess: tuple[Float[AnyArray, "frames joints 3"], Float[AnyArray, "frames joints"]],
     unknowns: Unknowns,
+    unexplained: Bool[Array, ""],
 ) -> Int[AnyArray, ""]:
     """The `Status` of one window, given the guessed joints and their precisions: 0 unless its input is wrong."""
     skeleton, valid = prior.skeleton, problem.valid
-    unexplained = measure_errors(skeleton, problem.observations, unknowns, problem.fps, valid, problem.present)[1]
     path, offsets = unknowns[0], unknowns[1].offsets
     status, doubt, upright = _diagnose(skeleton, *guess, path, offsets, valid, problem.floor, unexplained)
     if prior.motion is None:

@@ -17,7 +17,7 @@ from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting import weights as presets
 from nrmf_jax.fitting.averaging import Bins
-from nrmf_jax.fitting.diagnosis import measure_errors
+from nrmf_jax.fitting.diagnosis import DOUBTFUL, measure_errors
 from nrmf_jax.fitting.floor import Floor, given_height
 from nrmf_jax.fitting.observation import Observation, replace
 from nrmf_jax.fitting.rates import Spline, Timeline, interpolate
@@ -176,14 +176,17 @@ def assemble_result(padded: PaddedInput, outcome: RoundResult) -> Fit:
         observations = _padded(given, timeline, size, origin)
 
     def measure(valid: AnyArray, observations: tuple, path: Path) -> list:
-        return measure_errors(prior.skeleton, observations, (path, shared), np.float32(timeline.fps), valid, valid)[0]
+        return measure_errors(
+            prior.skeleton, observations, (path, shared), np.float32(timeline.fps), valid, valid
+        ).distances
 
     distances = Windows.plan(timeline.frames, size).map(measure, observations, path)
     median = bool(given) and given[0].heavy_tailed
-    residuals, residual, offsets = _summarise(
+    residuals, residual, unseen, offsets = _summarise(
         distances, pad(timeline.frames, size).valid, shared.offsets, median=median
     )
-    rotations, translation, residuals = trim((path.rotations.wxyz, path.translation, residuals), timeline.frames)
+    rotations, translation = trim((path.rotations.wxyz, path.translation), timeline.frames)
+    residuals, unseen = trim((residuals, unseen), timeline.frames)
 
     steps, cost, converged, faults = indexable((outcome.steps, outcome.cost, outcome.converged, outcome.faults))
     stats = SolverStats(steps.max(), cost.sum(), converged.all())
@@ -195,6 +198,7 @@ def assemble_result(padded: PaddedInput, outcome: RoundResult) -> Fit:
         residuals=residuals,
         residual=residual,
         observed=cut(outcome.observed, timeline.nearest_working) > 0.5,
+        doubtful=unseen | (cut(outcome.far_off, timeline.nearest_working) > DOUBTFUL),
         floor=outcome.floor,
         unknowns=shared.unknowns[: len(given)],
         betas=shared.unknowns[-1] if len(clip.observations) > len(given) else None,
@@ -340,8 +344,10 @@ def _downsample(observations: tuple[Observation, ...], bins: Bins) -> tuple[Obse
 @program
 def _summarise(
     distances: list[Array], valid: Array, offsets: Array, *, median: bool
-) -> tuple[tuple[Array, ...], Array, Array]:
-    """The mean distance in each frame, that of the first observation over the clip, and the offsets with the root's."""
+) -> tuple[tuple[Array, ...], Array, Array, Array]:
+    """`Fit.residuals` and `Fit.residual`; the frames in which nothing was seen; and the offsets with the root's."""
     distances = [jnp.where(valid[:, None], each, jnp.nan) for each in distances]
     whole = (jnp.nanmedian if median else jnp.nanmean)(distances[0]) if distances else jnp.float32(jnp.nan)
-    return tuple(jnp.nanmean(each, 1) for each in distances), whole, jnp.pad(offsets, ((1, 0), (0, 0)))
+    residuals = tuple(jnp.nanmean(each, 1) for each in distances)
+    unseen = jnp.isnan(jnp.stack(residuals)).all(0) if distances else ~valid
+    return residuals, whole, unseen, jnp.pad(offsets, ((1, 0), (0, 0)))

@@ -68,6 +68,7 @@ class Fit:
         images, radians for rotations, and its own noise levels for your own. NaN where it saw nothing.
       residual: The same for the first observation over the whole clip: the mean, or for images and clouds the median.
       observed: The joints that the evidence holds. The others are the prior's guess.
+      doubtful: The frames in which there is no evidence, or around which much of it disagrees with the result.
       floor: The height of the floor, or NaN if there is none.
       unknowns: What each observation estimated besides the motion.
       betas: The shape of `body=`, or of the body that was fitted to clouds; or None.
@@ -81,6 +82,7 @@ class Fit:
     residuals: tuple[Float[AnyArray, " frames"], ...]
     residual: Float[AnyArray, ""]
     observed: Bool[AnyArray, "frames joints"]
+    doubtful: Bool[AnyArray, " frames"]
     floor: Float[AnyArray, ""]
     unknowns: tuple[Any, ...]
     betas: Float[AnyArray, " betas"] | None = None

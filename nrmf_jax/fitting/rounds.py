@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from nrmf_jax.arrays import AnyArray, broadcast
 from nrmf_jax.body import human
 from nrmf_jax.fitting import start
-from nrmf_jax.fitting.diagnosis import diagnose
+from nrmf_jax.fitting.diagnosis import diagnose, measure_errors
 from nrmf_jax.fitting.floor import estimate_floor
 from nrmf_jax.fitting.observation import Observation, Posed, Round
 from nrmf_jax.fitting.solve.problem import Anchor, Path, Problem, Shared, Unknowns, pose
@@ -81,6 +81,7 @@ class RoundResult(NamedTuple):
     unknowns: Unknowns
     floor: Float[AnyArray, ""]
     observed: Float[AnyArray, "frames joints"]
+    far_off: Float[AnyArray, " frames"]
     steps: Int[AnyArray, " windows"]
     cost: Float[AnyArray, " windows"]
     mean_residual: Float[AnyArray, " windows"]
@@ -158,15 +159,27 @@ def _run_round(prior: Prior, clip: PaddedClip, options: Options, number: AnyArra
         shared, solutions = _lead_and_follow(prior, clip, options, setup)
     unknowns = clip.windows.join(solutions.unknowns[0]), shared
 
-    def find_fault(_: None, index: AnyArray) -> tuple[None, AnyArray]:
-        frames = _row(clip.windows.frames, index)
-        guess, path = _in_window(clip, (setup.guess[:2], unknowns[0]), frames)
-        return None, diagnose(prior, window_problem(clip, setup, index), guess, (path, shared))
+    def check(_: None, index: AnyArray) -> tuple[None, tuple[AnyArray, AnyArray]]:
+        problem = window_problem(clip, setup, index)
+        guess, path = _in_window(clip, (setup.guess[:2], unknowns[0]), _row(clip.windows.frames, index))
+        masks = problem.valid, problem.present
+        errors = measure_errors(prior.skeleton, problem.observations, (path, shared), clip.fps, *masks)
+        fault = diagnose(prior, problem, guess, (path, shared), errors.unexplained) if options.diagnoses else 0 * index
+        return None, (errors.far_off, fault)
 
-    indices = np.arange(len(clip.windows.frames), dtype=np.int32)
-    faults = scan(find_fault, None, indices)[1] if options.diagnoses else 0 * indices
+    far_off, faults = scan(check, None, np.arange(len(clip.windows.frames), dtype=np.int32))[1]
     _, cost, mean_residual, steps, converged = solutions
-    return RoundResult(unknowns, setup.floor, setup.guess.observed, steps, cost, mean_residual, converged, faults)
+    return RoundResult(
+        unknowns,
+        setup.floor,
+        setup.guess.observed,
+        clip.windows.join(far_off),
+        steps,
+        cost,
+        mean_residual,
+        converged,
+        faults,
+    )
 
 
 def _lead_and_follow(prior: Prior, clip: PaddedClip, options: Options, setup: Setup) -> tuple[Shared, Solution]:

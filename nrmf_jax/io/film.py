@@ -2,7 +2,6 @@
 
 import dataclasses
 import importlib
-import os
 from collections.abc import Callable, Iterator
 from types import ModuleType
 
@@ -44,7 +43,6 @@ class Film:
 
 def video_extra(module: str) -> ModuleType:
     """Import a module of the extra `[video]`."""
-    os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")
     try:
         return importlib.import_module(module)
     except ImportError as error:

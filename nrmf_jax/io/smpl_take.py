@@ -82,11 +82,12 @@ def matching_betas(body: BodyModel, skeleton: Skeleton) -> Float[np.ndarray, " b
 
 
 def revised(take: SmplTake, motion: Motion, up: str) -> SmplTake:
-    """The take with another motion and up axis. Cameras turn with the world; contacts of an old motion go."""
+    """The take with another motion and up axis. Cameras turn with the world; what described an old motion goes."""
     extras = dict(take.extras)
     pairs = (motion.rotations, take.motion.rotations), (motion.translation, take.motion.translation)
     if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
         extras.pop("contacts", None)
+        extras.pop("doubtful", None)
     cameras = extras.get("camera_extrinsics")
     if cameras is not None and cameras.shape[-2:] == (3, 4) and cameras.dtype.kind == "f":
         turn = np.eye(4, dtype=cameras.dtype)

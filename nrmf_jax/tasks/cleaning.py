@@ -112,6 +112,7 @@ def clean_motion(prior: Prior, motion: Motion, *, strength: float = 1.0) -> Clea
         residuals=(changes,),
         residual=residual,
         observed=~(missing | pops | impossible),
+        doubtful=(missing | pops | impossible).all(1),
         floor=np.nan,
         unknowns=((),),
         noise=jitter,

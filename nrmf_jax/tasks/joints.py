@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from nrmf_jax.arrays import in_float32, is_traced, single
+from nrmf_jax.body import human
 from nrmf_jax.body.model import BodyModel
-from nrmf_jax.body.motion import Motion, check_motion
+from nrmf_jax.body.motion import Motion, check_fps, check_motion
 from nrmf_jax.body.skeleton import Skeleton
+from nrmf_jax.detect.sides import order_of_joints
 from nrmf_jax.detect.size import check_size
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.batches import fit_together
@@ -44,6 +46,8 @@ def fit_joints(
 ) -> Fit:
     """Fit clean motion, and the body's proportions, to noisy or incomplete 3D joints.
 
+    Outside `jit`, stretches in which left and right are swapped are put right.
+
     Args:
       prior: From `load_prior`.
       joints: In metres with Y up, in the order of `prior.skeleton.names`, and NaN where missing.
@@ -67,7 +71,7 @@ def fit_joints(
       >>> bool(nrmf_jax.metrics.mpjpe(found, truth) < nrmf_jax.metrics.mpjpe(noisy, truth) / 3)
       True
     """
-    seen = _observe(prior, joints, confidence, noise)
+    seen = _observe(prior, joints, confidence, noise, fps)
     solver = dataclasses.replace(plan_solver([seen], guided=prior.initialiser is not None), rollout=rollout)
     return fit(prior, seen, fps=fps, floor=floor, body=body, steps=steps, solver=solver)
 
@@ -92,7 +96,9 @@ def fit_joint_clips(
     inputs = []
     for index, joints in enumerate(clips):
         try:
-            inputs.append(pad_input(prior, [_observe(prior, joints, None, noise)], fps=fps, floor=floor, steps=steps))
+            inputs.append(
+                pad_input(prior, [_observe(prior, joints, None, noise, fps)], fps=fps, floor=floor, steps=steps)
+            )
         except InputError as error:
             raise InputError(f"clip {index}: {error}") from None
     return fit_together(inputs, batch=batch)
@@ -134,10 +140,14 @@ def fit_estimates(prior: Prior, estimates: Motion, *, floor: Floor = None) -> Fi
     )
 
 
-def _observe(prior: Prior, joints: ArrayLike, confidence: ArrayLike | None, noise: float | None) -> Joints:
+def _observe(prior: Prior, joints: ArrayLike, confidence: ArrayLike | None, noise: float | None, fps: float) -> Joints:
     joints, weights = check_points(joints, confidence, len(prior.skeleton.names), "joint")
     if not is_traced(joints, weights, prior.skeleton):
         check_size(joints, weights, prior.skeleton)
+        check_fps(fps)
+        if human.is_human(prior.skeleton):
+            order = order_of_joints(joints, np.isfinite(joints).all(-1) & (weights > 0), fps)
+            joints, weights = np.take_along_axis(joints, order[..., None], 1), np.take_along_axis(weights, order, 1)
     if confidence is not None:
         weights = trim(_relative(*single(cut((joints, weights), pad(len(joints)).frames))), len(joints))
     return Joints(joints, weights, noise)

@@ -10,7 +10,7 @@ from nrmf_jax.body import human, keypoints
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.layouts import is_blazepose
 from nrmf_jax.detect.points import Points
-from nrmf_jax.detect.tracking import untangle
+from nrmf_jax.detect.sides import untangle
 from nrmf_jax.fitting.floor import Floor
 from nrmf_jax.fitting.levelling import moved
 from nrmf_jax.fitting.pipeline import fit

@@ -12,10 +12,12 @@ from nrmf_jax.arrays import AnyArray, in_float32, in_numpy, is_traced, numbers
 from nrmf_jax.body import human
 from nrmf_jax.body.marker_sets import Sites, choose_markers, marker_sites
 from nrmf_jax.body.model import BodyModel
+from nrmf_jax.body.motion import check_fps
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.body.surface import BETAS, sample_skin
 from nrmf_jax.detect.cloud_search import search_joints
 from nrmf_jax.detect.marker_labels import Reading, place_markers, read_labels
+from nrmf_jax.detect.sides import order_of_markers
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.floor import Floor
 from nrmf_jax.fitting.noise import check_noise
@@ -74,9 +76,12 @@ def fit_markers(
       (True, [True, True, True, True, False])
     """
     positions = check_markers(markers, labels)
-    found = (
-        Reading(*choose_markers(labels, subject)) if is_traced(positions) else read_labels(labels, positions, subject)
-    )
+    check_fps(fps)
+    if is_traced(positions):
+        found = Reading(*choose_markers(labels, subject))
+    else:
+        found = read_labels(labels, positions, subject)
+        positions = np.take_along_axis(positions, order_of_markers(positions, found.names, fps)[..., None], 1)
     unknown = np.array(found.unknown, int)
 
     def run(others: tuple[Any, Sites] | None = None) -> Fit:

@@ -12,6 +12,7 @@ from nrmf_jax.body import keypoints
 from nrmf_jax.body.camera import Camera, guess_size
 from nrmf_jax.body.keypoints import LIMB_JOINTS
 from nrmf_jax.detect import tracking
+from nrmf_jax.detect.sides import untangle
 from nrmf_jax.detect.video import standing_axis
 from nrmf_jax.fitting.levelling import level_by_feet, levelling
 from nrmf_jax.fitting.shapes import lift_views
@@ -97,11 +98,11 @@ def test_views_agree_on_a_person_who_is_not_the_largest_in_one_and_absent_from_a
 
 def test_swapped_legs_are_put_right_and_crossing_legs_are_left_alone():
     clean = detect(POINTS, CAMERAS[0], noise=1)
-    np.testing.assert_array_equal(tracking.untangle(clean, fps=30), clean)
+    np.testing.assert_array_equal(untangle(clean, fps=30), clean)
     swapped = clean.copy()
     for spell in (slice(0, 1), slice(20, 27), slice(41, 42)):
         swapped[spell] = clean[spell][:, SWAP_LEGS]
-    np.testing.assert_array_equal(tracking.untangle(swapped, fps=30), clean)
+    np.testing.assert_array_equal(untangle(swapped, fps=30), clean)
     views = [Views.through(CAMERAS[:1], pixels[None]) for pixels in (clean[:, SWAP_LEGS], clean)]
     np.testing.assert_allclose(jax.jit(agree)(trim(views[0], 60), POINTS).image, views[1].image[:60])
 
@@ -109,8 +110,8 @@ def test_swapped_legs_are_put_right_and_crossing_legs_are_left_alone():
 @pytest.mark.parametrize("step", [8, 15, 17])
 def test_sides_are_left_alone_between_frames_that_are_far_apart(step):
     sparse = detect(points_of(walk(300)), camera_at([14, 1, 6], (0, 1, 6)), noise=1)[::step]
-    np.testing.assert_array_equal(tracking.untangle(sparse, fps=30 / step), sparse)
-    assert (tracking.untangle(sparse, fps=30) != sparse).any()
+    np.testing.assert_array_equal(untangle(sparse, fps=30 / step), sparse)
+    assert (untangle(sparse, fps=30) != sparse).any()
 
 
 @pytest.mark.parametrize("camera", CAMERAS)

@@ -79,6 +79,7 @@ class GeneratedMotion(Source):
 
     def as_take(self, result: Fit) -> takes.Take:
         extras = {} if self.sample.text is None else {"text": np.array(self.sample.text)}
+        extras["doubtful"] = np.asarray(result.doubtful)
         stored = as_result(self.path, result.motion, betas=result.betas, body=self.body, up=self.up, extras=extras)
         return takes.Take(result.motion, self.conclude(result), self.path, stored)
 

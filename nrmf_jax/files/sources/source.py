@@ -11,6 +11,7 @@ from nrmf_jax.body.axes import metres_per_unit
 from nrmf_jax.body.model import BodyModel
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.errors import InputError
+from nrmf_jax.files.doubts import doubtful_frames, unseen_limbs
 from nrmf_jax.files.options import FitOptions, Progress
 from nrmf_jax.fitting.floor import Floor
 from nrmf_jax.fitting.observation import Observation
@@ -40,6 +41,7 @@ class Source(abc.ABC):
 
     residual_unit: ClassVar = "mm"
     may_have_others: ClassVar = False
+    names_bare_limbs: ClassVar = False  # whether `describe` says which limbs were never seen
 
     def __init__(
         self,
@@ -87,7 +89,8 @@ class Source(abc.ABC):
         """Write the result in the format that the suffix names."""
         betas = None if result.betas is None else np.asarray(result.betas)
         if path.suffix.lower() == ".npz":
-            write_result(path, result.motion, betas=betas, body=self.body, up=self.up, extras=self.extras(result))
+            extras = self.extras(result) | {"doubtful": np.asarray(result.doubtful)}
+            write_result(path, result.motion, betas=betas, body=self.body, up=self.up, extras=extras)
             self.notes.append(f"poses for the {self.body.name} body's" if self.body else "poses for bones of its own")
         else:
             from nrmf_jax.tasks.takes import write_take  # slow to import
@@ -102,6 +105,7 @@ class Source(abc.ABC):
         line = self.describe(result)
         if (status := Status(int(result.status))) > Status.OUT_OF_STEPS:
             raise InputError(f"read as {line.partition(',')[0]}, {result.reason}{_HINTS.get(status, '')}")
+        line = "; ".join([line, *doubtful_frames(result), *([] if self.names_bare_limbs else unseen_limbs(result))])
         return line if result.converged else f"{line}; DID NOT CONVERGE: {result.reason.partition(';')[0]}"
 
     def chosen(self, *names: str) -> dict[str, Any]:

@@ -19,6 +19,8 @@ _POOR = 0.03  # metres of residual
 class MarkerFile(Source):
     """A C3D or TRC file, or a table."""
 
+    names_bare_limbs = True
+
     def read(self) -> None:
         self.take = read_marker_take(self.path, **self.chosen("fps", "units", "up", "mapping", "subject"))
         self.fps = self.take.fps

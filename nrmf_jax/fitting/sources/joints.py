@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from nrmf_jax import geometry
 from nrmf_jax.arrays import AnyArray, broadcast, is_traced, numbers
@@ -31,7 +31,7 @@ class Joints(Observation):
     """Positions of the skeleton's joints, each with noise `noise / sqrt(confidence)` per axis.
 
     Attributes:
-      positions: In metres with Y up, in the order of `prior.skeleton.names`, and NaN where missing.
+      positions: In metres with Y up, in the order of `prior.skeleton.names`, and NaN or zeros where missing.
       confidence: Inverse variances, per joint or per frame and joint. Zero is missing. By default 1.
       noise: In metres, for all frames or for each. By default it is estimated.
     """
@@ -113,9 +113,16 @@ def check_points(positions: Any, confidence: Any, count: int, name: str) -> tupl
     )
     if not is_traced(confidence) and np.isinf(confidence).any():
         raise InputError("a confidence is infinite; give large finite ones instead")
+    confidence = confidence * ~written_as_zeros(positions)
     if not is_traced(positions, confidence) and not (np.isfinite(positions).all(-1) & (confidence > 0)).any():
-        raise InputError(f"every {name} is missing (NaN or of zero confidence); give at least one position")
+        raise InputError(f"every {name} is missing (NaN, zeros or of zero confidence); give at least one position")
     return positions, confidence
+
+
+def written_as_zeros(positions: Float[AnyArray, "frames points 3"]) -> Bool[AnyArray, "frames points"]:
+    """The points that a tracker lost and wrote as (0, 0, 0). One or two at the origin may be a body's root."""
+    zero = (positions == 0).all(-1)
+    return zero & (zero.sum(1, keepdims=True) > 2)
 
 
 def read_noise(noise: Any, frames: int) -> Float[AnyArray, " frames"]:

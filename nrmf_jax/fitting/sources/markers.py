@@ -30,7 +30,7 @@ from nrmf_jax.fitting.observation import (
     safe_sqrt,
 )
 from nrmf_jax.fitting.result import Fit
-from nrmf_jax.fitting.sources.joints import WILD, mask_points, point_errors, read_noise
+from nrmf_jax.fitting.sources.joints import WILD, mask_points, point_errors, read_noise, written_as_zeros
 from nrmf_jax.fitting.start import best_rotation
 from nrmf_jax.fitting.weights import MARKERS, Solver
 from nrmf_jax.fitting.windows import pad
@@ -226,7 +226,7 @@ def named_markers(
         columns=np.where(used, columns[rows], -1),
         labels=positions.shape[1],
     )
-    counts = broadcast(used, (len(positions), len(rows)))
+    counts = broadcast(used, (len(positions), len(rows))) * ~written_as_zeros(positions)[:, columns[rows]]
     return Markers(positions[:, columns[rows]], (), read_noise(noise, len(positions)), None, counts, marker_set)
 
 
