@@ -49,7 +49,7 @@ def read_clouds(
     if units is None:
         units = next((name for name in ("m", "cm", "mm") if 0.4 < extents.max() * axes.UNITS[name] < 2.6), None)
     if units is None:
-        raise InputError(f"{path}: spans {extents.max():.3g}, no person's size; keep only the person or give --units")
+        raise InputError(f"{path}: spans {extents.max():.3g}, no person's size; keep only the person or give `units`")
     unit, camera = axes.metres_per_unit(units), np.eye(4) if stored.camera is None else stored.camera
     up = up or stored.up or "xyz"[np.argmax(np.abs(camera[:3, :3]) @ extents)]
     fps = fps if fps is not None else 30.0 if stored.fps is None else stored.fps
@@ -58,7 +58,7 @@ def read_clouds(
         return (unit * points @ camera[:3, :3].T + camera[:3, 3]) @ up_rotation(up).T
 
     eye = stored.sensor if sensor is None else np.array(sensor, float)
-    view = "seen from all sides (--sensor says otherwise)" if eye is None else "one view"
+    view = "seen from all sides (`sensor` says otherwise)" if eye is None else "one view"
     description = f"{len(clouds)} frames of points at {fps:g} fps, {axes.describe_units(unit)}, {up} up, {view}"
     ours, eye = [to_ours(cloud) for cloud in clouds], None if eye is None else to_ours(eye)
     return CloudTake(ours, fps, eye, up, unit if stored.camera is None else 1.0, description)

@@ -41,7 +41,7 @@ def read_estimated_take(
     """
     found = read_estimates(path)
     if not 0 <= (person := person or 0) < (count := len(found.people)):
-        choices = f"{count} people; give --person from 0 to {count - 1}" if count > 1 else "one person; drop --person"
+        choices = f"{count} people; give `person` from 0 to {count - 1}" if count > 1 else "one person; drop `person`"
         raise InputError(f"{path}: holds {choices}")
     who = found.people[person]
     try:
@@ -107,12 +107,12 @@ def _spread(rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
 
 def _notes(found: Estimates, person: int, take: SmplTake, form: str, *, rate_known: bool) -> tuple[str, ...]:
     notes = {
-        f"{take.people} people, of whom this is --person {person}": take.people > 1,
+        f"{take.people} people, of whom this is `person={person}`": take.people > 1,
         f"from frame {take.first}": take.first,
         f"read as {form}": form not in ("rotation vectors", "matrices"),
         "in the world's frame": found.up,
         "in a camera's frame": take.up == "-y" and not take.level,
         "it has no path, so the root stays in place": found.people[person].trans is None,
-        "it states no rate: give --fps if that is wrong": not rate_known,
+        "it states no rate: give `fps` if that is wrong": not rate_known,
     }
     return (*(note for note, holds in notes.items() if holds), *found.notes)

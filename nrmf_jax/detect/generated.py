@@ -17,7 +17,7 @@ def read_sample(path: Path, index: int | None) -> Generated:
     """A sample by its number from 0, by default the first."""
     samples = read_generated(path)
     if not 0 <= (index := index or 0) < len(samples):
-        raise InputError(f"{path}: holds {len(samples)} samples; give --person from 0 to {len(samples) - 1}")
+        raise InputError(f"{path}: holds {len(samples)} samples; give `person` from 0 to {len(samples) - 1}")
     joints = samples[index].joints
     bones = np.linalg.norm(joints[:, _LEGS] - joints[:, np.array(human.PARENTS)[_LEGS]], axis=-1)
     if np.mean((bones < _BONE[0]) | (bones > _BONE[1])) > 1 - _STEADY:

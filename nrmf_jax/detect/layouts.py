@@ -35,10 +35,10 @@ def choose_layout(points: Float[np.ndarray, "people keypoints n"], layout: str |
     if layout is not None:
         name = layout if "," in layout else layout.lower().replace("_", "").replace("-", "")
         if len(names := names_in(name)) != count:
-            raise InputError(f"the layout {name} has {len(names)} keypoints, not {count}; correct --layout")
+            raise InputError(f"the layout {name} has {len(names)} keypoints, not {count}; correct `layout`")
         return name
     if not (candidates := [name for name, names in LAYOUTS.items() if len(names) == count]):
-        raise InputError(f"no layout has {count} points; name each in --layout, as in nose,-,left_wrist")
+        raise InputError(f"no layout has {count} points; name each in `layout`, as in nose,-,left_wrist")
     first, *others = candidates
     if not others:
         return first

@@ -30,9 +30,9 @@ def check_size(
     if size > 4 * usual or (whole and size < 0.15 * usual):
         likely = min(("m", "cm", "mm", "in"), key=lambda name: abs(np.log(size / unit * UNITS[name] / usual)))
         raise InputError(
-            f"the body would be {size:.3g} m across; give metres, or the real --units, which may be {likely}"
+            f"the body would be {size:.3g} m across; give metres, or the real `units`, which may be {likely}"
         )
     if up is None and whole and human.is_human(skeleton) and size > 2 * extent[1]:
         axis = "xyz"[extent.argmax()]
-        return f"; the body lies along {axis.upper()}: if it should stand, give --up {axis}"
+        return f"; the body lies along {axis.upper()}: if it should stand, give `up={axis!r}`"
     return ""

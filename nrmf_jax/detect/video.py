@@ -230,6 +230,6 @@ def _check_cameras(cameras: Sequence[Camera], views: int) -> None:
     centres = np.array([(-c.rotation.mT @ c.translation[..., None]).reshape(-1, 3)[0] for c in cameras])
     apart = np.ptp(centres, axis=0).max()
     if views > 1 and apart < _NEAREST:
-        raise InputError("the cameras are all in one place; give each its own pose, and check --units")
+        raise InputError("the cameras are all in one place; give each its own pose, and check `units`")
     if apart > _FARTHEST:
-        raise InputError(f"the cameras are {apart:.0f} m apart; if that is millimetres, give --units mm")
+        raise InputError(f"the cameras are {apart:.0f} m apart; if that is millimetres, give `units='mm'`")

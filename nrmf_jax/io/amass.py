@@ -222,7 +222,7 @@ def _skeleton(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> Skelet
 def _rate(path: str | os.PathLike[str], arrays: Mapping[str, Any], *, trusted: bool) -> tuple[float, tuple[str, ...]]:
     name = next((name for name in (*_RATES, "fps") if name in arrays), None)
     if name is None:
-        raise InputError(f"{path}: has no `mocap_framerate`; give the frame rate with --fps")
+        raise InputError(f"{path}: has no `mocap_framerate`; give the frame rate with `fps`")
     stored = float(npz.numbers(path, arrays, name))
     # AMASS is laid out as DATASET/SUBJECT/TAKE.
     for folder in () if trusted else Path(os.path.abspath(path)).parts[-3:-1]:

@@ -137,7 +137,7 @@ def to_motion(
 ) -> Motion:
     """The Y-up motion of rotation vectors and pelvis positions in a file's frame. What is not finite becomes NaN."""
     if not 0 < fps < 1e5:
-        raise InputError(f"{path}: a frame rate of {fps} is impossible; give the real one with --fps")
+        raise InputError(f"{path}: a frame rate of {fps} is impossible; give the real one with `fps`")
     poses, pelvis = (np.where(np.abs(part) < 1e9, part, np.nan) for part in (poses[:, : len(skeleton.names)], pelvis))
     wxyz, translation = quat.exp(poses), pelvis @ up_rotation(up).T
     wxyz[:, 0] = quat.multiply(to_y_up(up), wxyz[:, 0])

@@ -48,7 +48,7 @@ def gif(
     figures = stage(rows, body, fps, betas)
     seconds = max(figure.seconds for figure in figures)
     if seconds > GIF_SECONDS:
-        raise InputError(f"a GIF holds up to {GIF_SECONDS} s, not {seconds:.0f}; use --start and --end, or write .html")
+        raise InputError(f"a GIF holds up to {GIF_SECONDS} s, not {seconds:.0f}; use `begin` and `end`, or write .html")
     width, line = _width(figures, size), _line(size)
     blank = Image.new("RGB", (len(figures) * width, size + line), "white")
     for column, figure in enumerate(figures):

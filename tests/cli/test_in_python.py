@@ -1,6 +1,8 @@
 """What the commands do, as public calls."""
 
+import ast
 import dataclasses
+import re
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +77,20 @@ def test_the_library_names_arguments_and_the_command_flags(prior, capsys):
         fit_file(prior, "a.npy", image_size=(4, 3))
     assert main(["fit", "a.npy", "-o", "a.npz", "--image-size", "4", "3"]) == 1
     assert "to which --image-size does not apply" in capsys.readouterr().err
+
+
+def test_no_message_of_the_library_names_a_flag():
+    found = []
+    for file in Path(nrmf_jax.__file__).parent.rglob("*.py"):
+        tree = ast.parse(file.read_text("utf-8"))
+        docstrings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Constant) and node not in docstrings and file.parent.name != "cli":
+                prose = re.sub(
+                    r"`(nrmf|pip) [^`]*`?|^blender .*", "", str(node.value)
+                )  # A whole command may be quoted.
+                found += [f"{file.name}: {prose}"] * bool(" " in prose and re.search(r"(^|[ (])--[a-z]", prose))
+    assert not found
 
 
 def test_an_archive_tells_each_outcome_in_order_and_counts_them(capsys):

@@ -102,7 +102,7 @@ def test_mediapipes_three_kinds_of_landmark_are_told_apart():
         assert holds_pixels(array)
         footage = read_footage([array], None, layout=None, fps=None, person=0, size=(1920, 1080))
         np.testing.assert_allclose(footage.pixels[0][:, keypoints.among("wrist")], scored(pixels[:, 15:17]))
-    with pytest.raises(InputError, match="--image-size"):
+    with pytest.raises(InputError, match="image_size"):
         read_footage([normalised], None, layout=None, fps=None, person=0)
     both = read_footage([np.dstack([scored(pixels), world])], None, layout=None, fps=None, person=0)
     np.testing.assert_allclose(both.solid[0][:, keypoints.among("heel")], world[:, 29:31])

@@ -161,7 +161,7 @@ def test_pickles_are_never_run(tmp_path):
         ({"poses": np.zeros((FRAMES, 69))}, "69 wide"),
         ({"trans": np.zeros((3, FRAMES))}, "`trans` has the shape"),
         ({"trans": None}, "no `trans`"),
-        ({"mocap_framerate": None}, "--fps"),
+        ({"mocap_framerate": None}, "`fps`"),
         ({"mocap_framerate": 0}, "impossible"),
         ({"nrmf_version": 99}, "upgrade"),
     ],

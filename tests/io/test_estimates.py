@@ -125,7 +125,7 @@ def test_wham_gives_its_world_and_the_person_seen_longest():
     take = read("wham_output.pkl", with_gap(TRUTH, 5))
     assert take.source.first == 40 and "2 people" in take.description
     assert read("wham_output.pkl", TRUTH[:3], person=1).source.first == 0
-    with pytest.raises(InputError, match="2 people; give --person from 0 to 1"):
+    with pytest.raises(InputError, match="2 people; give `person` from 0 to 1"):
         read_take("wham_output.pkl", person=2)
     write_take("out.npz", take.motion, like=take)
     assert read_take("out.npz").source.first == np.load("out.npz")["first_frame"] == 40
