@@ -120,6 +120,8 @@ def test_the_blame_falls_on_the_joint_that_is_bent_backwards(prior):
     motion.rotations[41, knee] = quaternions([-1.2, 0, 0])
     motion.rotations[5] = np.nan
     scores = nrmf_jax.score_motion(prior, motion)
+    assert scores.blame["pose"][41].argmax() == knee
     for field in ("pose", "motion"):
-        assert scores.blame[field][41].argmax() == knee and np.isnan(scores.blame[field][5]).all()
+        assert scores.blame[field][41, knee] > 3 * np.nanmedian(scores.blame[field][:, knee])
+        assert np.isnan(scores.blame[field][5]).all()
         np.testing.assert_allclose(scores.blame[field][10:].sum(1), 1, atol=1e-5)

@@ -36,7 +36,9 @@ def fits(tmp_path, monkeypatch):
 
     monkeypatch.setattr(joints_module, "fit_joints", fit_joints)
     monkeypatch.setattr(joints_module, "fit_estimates", lambda prior, motion, floor: fitted(motion))
-    monkeypatch.setattr(cleaning, "clean_motion", lambda _, motion, **__: fitted(motion, noise=0.0, skate=(0.0, 0.0)))
+    monkeypatch.setattr(
+        cleaning, "clean_motion", lambda _, motion, **__: fitted(motion, noise=0.0, pops=None, skate=(0.0, 0.0))
+    )
     return calls
 
 
@@ -69,16 +71,17 @@ def test_every_command_reads_a_regressors_file_alike(capsys, command):
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_every_command_refuses_an_unknown_file_alike(capsys, command):
-    Path("a.fbx").touch()
-    assert nrmf(f"{command} a.fbx") == 1
-    assert capsys.readouterr().err == "nrmf: error: a.fbx: not a kind of file that is read; export it as BVH\n"
+    Path("a.blend").touch()
+    assert nrmf(f"{command} a.blend") == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("nrmf: error: a.blend: ") and "a Blender project" in line
 
 
 @pytest.mark.parametrize("command", ["fit", "clean", "convert --to npz"])
 def test_unknown_and_absent_files_stop_no_other(capsys, command):
-    Path("b.fbx").touch()
+    Path("b.blend").touch()
     write_take("b.npz", WALK)
-    assert nrmf(f"{command} -o out b.fbx absent.bvh b.npz") == 1
+    assert nrmf(f"{command} -o out b.blend absent.bvh b.npz") == 1
     assert capsys.readouterr().err.count("error") == 2 and [file.name for file in Path("out").glob("[!.]*")] == [
         "b.npz"
     ]

@@ -162,7 +162,7 @@ def test_an_array_that_is_too_long_is_refused_unread(capsys, shape):
 
 
 def test_cleaning_that_does_not_converge_says_so(capsys, monkeypatch):
-    result = fitted(walk(4), Status.OUT_OF_STEPS, noise=0.0, skate=(0.0, 0.0))
+    result = fitted(walk(4), Status.OUT_OF_STEPS, noise=0.0, pops=None, skate=(0.0, 0.0))
     monkeypatch.setattr(cleaning, "clean_motion", lambda *_, **__: result)
     assert nrmf("clean in/a.npz -o a.npz --resume") == 0
     out, err = capsys.readouterr()
