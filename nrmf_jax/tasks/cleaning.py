@@ -155,8 +155,9 @@ def _weigh(
     # A doubtful rotation moves the joints below it, on levers of about a metre.
     carried = doubt[:, :-1] ** 2 @ (ancestry(prior.skeleton.parents) - np.eye(count)).T
     joint_variance = _SHIFT**2 + (typical**2 + variance[:, -1])[:, None] + carried
+    guessed = carried > (_DOUBT / 2) ** 2
     is_human = human.is_human(prior.skeleton)
-    planted = feet.find_planted(prior, *motion, typical, valid, fps, strength) if is_human else None
+    planted = feet.find_planted(prior, *motion, typical, guessed, valid, fps, strength) if is_human else None
     return jnp.sqrt(variance), jnp.sqrt(joint_variance), typical**2, planted
 
 

@@ -28,6 +28,7 @@ def find_planted(
     rotations: Float[Array, "frames 22 4"],
     translation: Float[Array, "frames 3"],
     noise: Float[Array, " frames"],
+    guessed: Bool[Array, "frames 22"],
     valid: Bool[Array, " frames"],
     fps: Scalar,
     strength: Scalar,
@@ -35,8 +36,8 @@ def find_planted(
     """How surely each of the joints that can touch the ground should be still. Only ankles and toes ever are.
 
     A foot that skates keeps its height, and all that stands slides together. One that slides as fast as a walk is on
-    a treadmill or on wheels, and one that slides much faster than feet usually do in this take is meant to. Both are
-    left alone. Noise makes speeds less telling.
+    a treadmill or on wheels, and one that slides much faster than feet usually do in this take is meant to, unless it
+    was `guessed` in a gap. Both are left alone. Noise makes speeds less telling.
     """
     velocity = _foot_velocity(prior.skeleton, rotations, translation, valid, fps)
     speed = geometry.safe_norm(velocity)
@@ -48,7 +49,8 @@ def find_planted(
     standing *= jnp.exp(-(velocity[..., 1] ** 2) / (_STILL**2 + slack**2))
 
     skate = _usual_skate(speed, standing * _slower(speed, _GLIDING) * valid[:, None])
-    standing *= _slower(speed, jnp.clip(_MEANT * strength * skate[:, None], _APART, _GLIDING) + slack)
+    meant = jnp.clip(_MEANT * strength * skate[:, None], _APART, _GLIDING)
+    standing *= _slower(speed, jnp.where(guessed[:, _FEET], _GLIDING, meant) + slack)
     surest = jnp.take_along_axis(velocity, jnp.argmax(standing / (_STILL + speed), 1)[:, None, None], 1)
     standing *= jnp.exp(-jnp.sum((velocity - surest) ** 2, -1) / (_APART**2 + slack**2))
     standing += _EASE * jnp.diff(jnp.pad(standing, ((1, 1), (0, 0)), "edge"), 2, axis=0)
