@@ -15,7 +15,7 @@ from nrmf_jax.body import human
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.fitting.observation import Observation
 from nrmf_jax.fitting.pipeline import fit, pad_input, plan_solver
-from nrmf_jax.fitting.rounds import Clip, Setup, set_up
+from nrmf_jax.fitting.rounds import PaddedClip, Setup, set_up
 from nrmf_jax.fitting.sources.joints import Joints
 from nrmf_jax.fitting.weights import MOTION, Weights
 from nrmf_jax.prior.model import Prior
@@ -58,7 +58,7 @@ class Method:
         return fit(prior, Joints(seen), fps=fps, floor=0.0, weights=self.weights(values), solver=solver).motion
 
 
-def before_solving(prior: Prior, observation: Observation, fps: float, floor: float | None) -> tuple[Clip, Setup]:
+def before_solving(prior: Prior, observation: Observation, fps: float, floor: float | None) -> tuple[PaddedClip, Setup]:
     """A fit's padded clip, with the guesses and the motion that it starts from."""
     prior, clip, options, *_ = pad_input(prior, [observation], fps=fps, floor=floor)
     return clip, set_up(prior, clip, options, np.int32(0))

@@ -20,10 +20,11 @@ from nrmf_jax.fitting.sources.keypoints import Keypoints
 from nrmf_jax.fitting.weights import IN_PLACE
 from nrmf_jax.fitting.windows import pad, trim
 from nrmf_jax.io.lifter_file import load_lifter
+from nrmf_jax.io.smpl_take import up_rotation
 from nrmf_jax.prior.lifter import JOINTS, Seen, lift
 from nrmf_jax.prior.model import Prior
 
-_FLIP = np.array([1.0, -1, -1])  # between a camera's frame and the same with Y up
+_FLIP = np.diag(up_rotation("-y"))  # between a camera's frame and the same with Y up
 _LASTING = 0.8  # the noise at which lifted joints are fitted, as a share of their usual spread
 
 

@@ -73,7 +73,8 @@ def test_a_video_becomes_motion_that_beats_the_detector_and_can_be_fitted_again(
 
     np.save("world.npy", seen[..., [3, 4, 5, 2]])
     assert main(["fit", "world.npy", "--fps", "25", "-o", "world.npz"]) == 0
-    assert metrics.mpjpe(np.load("world.npz")["joints"][:, keypoints.LIMB_JOINTS], TRUTH, align="procrustes") < theirs
+    lifted = np.load("world.npz")["joints"][:, keypoints.LIMB_JOINTS]
+    assert metrics.mpjpe(lifted, TRUTH, align="procrustes") < 0.8 * theirs
 
 
 @pytest.mark.slow
