@@ -81,7 +81,8 @@ def detect_rig_up(
     direction = quat.unit(body)
     if best == usual:
         along = max(UP_AXES, key=lambda name: np.median(direction @ UP_AXES[name]))
-        lies = along != usual and np.median(direction @ UP_AXES[along]) > _STANDING
+        least = _UPRIGHT if _is_floor_at_zero(_lowest(joints, usual)) else _STANDING  # A crawler raises no doubt.
+        lies = along != usual and np.median(direction @ UP_AXES[along]) > least
         return usual, lying_note(along) if lies else ""
 
     lowest = _lowest(joints, best)
