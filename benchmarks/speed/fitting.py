@@ -15,7 +15,7 @@ from benchmarks.speed.timing import race, seconds
 from benchmarks.speed.torch_fit import TorchFit
 from nrmf_jax import metrics
 from nrmf_jax.fitting.rounds import window_problem
-from nrmf_jax.fitting.solve.energy import read_stage_constants
+from nrmf_jax.fitting.solve.energy import motion_step, read_stage_constants
 from nrmf_jax.fitting.solve.problem import Problem, pose
 from nrmf_jax.fitting.solve.solver import Stages, solve
 from nrmf_jax.fitting.weights import Solver, Weights
@@ -42,7 +42,10 @@ def torch_fit(prior: nrmf_jax.Prior, truth: np.ndarray) -> TorchFit:
     problem = Problem(*trim(problem[:4], len(truth)), *problem[4:])
     start = solve(prior, problem, setup.shared, Stages(stack([Weights()]), np.ones(1, bool)), Solver(max_steps=0))
     path, (offsets, _) = start.unknowns
-    constants = jax.jit(read_stage_constants)(prior, problem, Weights(), pose(prior.skeleton, path, offsets, 30.0))
+    body = pose(prior.skeleton, path, offsets, 30.0)
+    constants = jax.jit(read_stage_constants)(
+        prior, problem, Weights(), body, jax.jit(motion_step)(prior, problem, body)
+    )
     baseline = TorchFit(prior, problem, constants, Weights(), path)
     np.testing.assert_allclose(baseline.energy(*baseline.start)[0], start.cost, rtol=1e-3)
     return baseline

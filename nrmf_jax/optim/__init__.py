@@ -11,6 +11,6 @@ from nrmf_jax.optim._gauss_newton import solve_tree as solve_tree
 from nrmf_jax.optim._manifold import coordinates as coordinates
 from nrmf_jax.optim._manifold import follow as follow
 from nrmf_jax.optim._manifold import on_manifold
-from nrmf_jax.optim._manifold import to_tangents as to_tangents
+from nrmf_jax.optim._manifold import origin as origin
 
 __all__ = ["Curvature", "gauss_newton", "on_manifold", "rdfgrad", "riemannian_adam", "riemannian_sgd"]

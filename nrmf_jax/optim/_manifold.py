@@ -42,18 +42,15 @@ def on_manifold(inner: optax.GradientTransformation) -> optax.GradientTransforma
     """
     extended = optax.with_extra_args_support(inner)
 
-    def origin(params: Any) -> Any:
-        return map_mixed(lambda rotation: jnp.zeros_like(rotation.wxyz[..., 1:]), lambda vector: vector, params)
-
     def update(updates: Any, state: optax.OptState, params: Any = None, **extra: Any) -> tuple[Any, optax.OptState]:
         if params is None:
             raise ValueError("a step on a manifold depends on the point: pass `params` to `update`")
         if "grad" in extra:
-            extra["grad"] = to_tangents(params, extra["grad"])
+            extra["grad"] = _to_tangents(params, extra["grad"])
         if (value_fn := extra.get("value_fn")) is not None:
             extra["value_fn"] = functools.wraps(value_fn)(lambda at, **more: value_fn(follow(params, at), **more))
-        state = _with_gradient(state, functools.partial(to_tangents, params))
-        steps, state = extended.update(to_tangents(params, updates), state, origin(params), **extra)
+        state = _with_gradient(state, functools.partial(_to_tangents, params))
+        steps, state = extended.update(_to_tangents(params, updates), state, origin(params), **extra)
         state = _map_states(optax.ScaleByLBFGSState, functools.partial(_recentre, params, steps), state)
         state = _with_gradient(
             state, lambda tangents: map_mixed(_to_gradient, lambda _, s, g: g, params, steps, tangents)
@@ -66,7 +63,7 @@ def on_manifold(inner: optax.GradientTransformation) -> optax.GradientTransforma
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def to_tangents(params: Any, gradient: Any) -> Any:
+def _to_tangents(params: Any, gradient: Any) -> Any:
     """A gradient with respect to the parameters, as one with respect to the coordinates of `follow`."""
     return map_mixed(lambda q, g: geometry.riemannian_gradient(q.wxyz, g.wxyz), lambda _, g: g, params, gradient)
 
@@ -80,6 +77,11 @@ def _to_gradient(rotation: SO3, step: Array, tangent: Array) -> SO3:
 def follow(params: Any, at: Any) -> Any:
     """The parameters at these coordinates: for a rotation a tangent at `params`, and for a vector itself."""
     return map_mixed(lambda q, tangent: SO3(geometry.retract(q.wxyz, tangent)), lambda _, vector: vector, params, at)
+
+
+def origin(params: Any) -> Any:
+    """The coordinates of `follow` at which it gives the parameters themselves."""
+    return map_mixed(lambda rotation: jnp.zeros_like(rotation.wxyz[..., 1:]), lambda vector: vector, params)
 
 
 def coordinates(params: Any, other: Any) -> Any:

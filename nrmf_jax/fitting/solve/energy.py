@@ -62,8 +62,17 @@ class StageConstants(NamedTuple):
     projected: tuple[Float[Array, "frames joints 4"], Float[Array, "frames joints 3"]] | None
 
 
-def read_stage_constants(prior: Prior, problem: Problem, weights: Weights, body: Posed) -> StageConstants:
-    """What the networks, and the motion's own speed, say of the body as it stands."""
+def motion_step(prior: Prior, problem: Problem, body: Posed) -> Float[Array, "frames joints+1 3"] | None:
+    """The step by which the motion field, if the prior has one, would move the body towards plausible motion."""
+    if prior.motion is None:
+        return None
+    return -displacement(prior.motion.energy, prior.statistics.mean_pose, _as_clips(prior, problem, body))[0]
+
+
+def read_stage_constants(
+    prior: Prior, problem: Problem, weights: Weights, body: Posed, step: Float[Array, "frames joints+1 3"] | None
+) -> StageConstants:
+    """What the heads, the `motion_step` and the motion's own speed say of the body as it stands."""
     state = states(body.rotations[:, 1:], problem.fps)
     skeleton = prior.skeleton.with_offsets(body.offsets)
     touching = jnp.nan_to_num(problem.anchor.contacts)
@@ -73,13 +82,8 @@ def read_stage_constants(prior: Prior, problem: Problem, weights: Weights, body:
         root = prior.infer_root(state.pose, state.velocity)
         touching += jnp.isnan(problem.anchor.contacts) * jax.nn.sigmoid(root.contact_logits)
         root_steps = geometry.rotate(body.rotations[:, 0], root.velocity) / problem.fps
-    if prior.motion is not None:
-        clip = Clips(skeleton, body.rotations, body.joints[:, 0], problem.floor, problem.valid)
-        clips = jax.tree.map(lambda leaf: leaf[None], clip)
-        # Its derivative would be the network's second, which costs much to compile and changes a gradient little.
-        moved = clips.moved(
-            -displacement(*jax.lax.stop_gradient((prior.motion.energy, prior.statistics.mean_pose, clips)))
-        )
+    if step is not None:
+        moved = _as_clips(prior, problem, body).moved(step[None])
         projected = moved.rotations[0], forward_kinematics(skeleton, moved.rotations[0], moved.translation[0])[0]
 
     def smoothness(tracks: Array) -> Array:
@@ -135,6 +139,13 @@ def prior_energy(
         bound = jnp.pad((problem.fps**order / prior.unit(order)) ** 2, ((1, 0), (0, 0)))
         stiffness[order] += per_frame[:, None, None] * bound[None]
     return energy + joint_energy, Stiffness(tuple(joint_stiffness), tuple(each[..., 0] for each in stiffness))
+
+
+def _as_clips(prior: Prior, problem: Problem, body: Posed) -> Clips:
+    clip = Clips(
+        prior.skeleton.with_offsets(body.offsets), body.rotations, body.joints[:, 0], problem.floor, problem.valid
+    )
+    return jax.tree.map(lambda leaf: leaf[None], clip)
 
 
 def _ground_springs(

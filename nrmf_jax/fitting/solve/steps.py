@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt steps on one stage's energy, and the derivative of where they end."""
+"""Levenberg-Marquardt steps on one stage's energy."""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.custom_derivatives import SymbolicZero
 from jaxlie import SO3
 from jaxtyping import Array, Bool, Float, Int
 
@@ -19,7 +18,6 @@ from nrmf_jax.fitting.solve.problem import Path, Problem, Unknowns, pose
 from nrmf_jax.fitting.weights import Weights
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.programs import cond, program, scan
-from nrmf_jax.sharding import varying_like
 
 _FIRST_DAMPING, _LEAST_DAMPING = np.float32(1e-3), 2e-6  # as shares of the diagonal; less would be lost to float32
 _AFTER_GOOD, _AFTER_BAD, _AFTER_SINGULAR = 1 / 8, 30, 100  # factors on the damping after such a step
@@ -28,7 +26,7 @@ _ROUNDING = 1e-6  # of the cost
 _CONVERGED = 0.05  # the share of the cost under which a predicted decrease counts as convergence
 
 
-class Stage(NamedTuple):
+class StageProblem(NamedTuple):
     """One fixed energy, and where its minimisation starts.
 
     Attributes:
@@ -69,9 +67,8 @@ class _PriorTerm(NamedTuple):
     stiffness: Stiffness
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def minimise(stage: Stage, max_steps: int) -> Solution:
-    """Take steps until one is predicted to gain little. Its derivative is found at the solution, not along the way."""
+def minimise(stage: StageProblem, max_steps: int) -> Solution:
+    """Take steps until one is predicted to gain little."""
     # The prior's program is shown no observations, so that all kinds of evidence share it.
     problem = stage.data.problem._replace(observations=())
 
@@ -88,14 +85,9 @@ def minimise(stage: Stage, max_steps: int) -> Solution:
     return scan(step_if_running, first, np.arange(max_steps + 1) < max_steps)[0].best
 
 
-def _minimise_jvp(max_steps: int, primals: tuple[Stage], tangents: tuple[Any]) -> tuple[Solution, Solution]:
-    solution = minimise(*primals, max_steps)
-    moving = [None if isinstance(leaf, SymbolicZero) else leaf for leaf in jax.tree.leaves(tangents)]
-    zeros = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), solution)
-    return solution, zeros._replace(unknowns=_push_forward(*primals, solution, moving, max_steps=max_steps))
-
-
-minimise.defjvp(_minimise_jvp, symbolic_zeros=True)
+def usual_damping(step: Int[Array, ""]) -> Float[Array, ""]:
+    """That of this step of a stage, if all before it were good."""
+    return jnp.maximum(_FIRST_DAMPING * _AFTER_GOOD**step, _LEAST_DAMPING)
 
 
 @program
@@ -153,45 +145,3 @@ def _advance(
     path, shared = optax.apply_updates(best.unknowns, step)
     trial = path._replace(rotations=SO3(geometry.normalize(path.rotations.wxyz))), shared
     return _Search(best, trial, predicted, damping, ~done)
-
-
-@program
-def _push_forward(stage: Stage, solution: Solution, moving: list[Array | None], *, max_steps: int) -> Unknowns:
-    """The tangent of the solution, given those of the stage's leaves that have any.
-
-    A step is `x - H^-1 g(x, stage)`. This differentiates as many steps as were taken, with `H` and the derivatives of
-    `g` all taken at the solution, so no iterate is kept. At convergence it is the implicit function theorem's
-    derivative, found by iterative refinement; before that, the start keeps the influence that it really has.
-    """
-    leaves, structure = jax.tree.flatten(stage)
-    chosen = [index for index, tangent in enumerate(moving) if tangent is not None]
-    at = solution.unknowns
-    zero = optim.to_tangents(at, optax.tree.zeros_like(at))
-
-    def gradient(tangent: Any, inputs: list[Array]) -> tuple[tuple[Any, Any], tuple]:
-        changed = dict(enumerate(leaves)) | dict(zip(chosen, inputs, strict=True))
-        stage = jax.tree.unflatten(structure, changed.values())
-
-        def energy(tangent: Any) -> tuple[Array, tuple]:
-            cost, evaluation = stage.data.cost(optim.follow(at, tangent))
-            problem, weights = stage.data.problem, stage.data.weights
-            prior_cost, stiffness = prior_energy(stage.prior, problem, stage.constants, weights, evaluation.body)
-            return cost + prior_cost, (evaluation, stiffness)
-
-        slope, auxiliary = jax.grad(energy, has_aux=True)(tangent)
-        return (slope, optim.coordinates(at, stage.start)), auxiliary
-
-    point = varying_like(optim.coordinates(at, at), at)
-    inputs = [leaves[index] for index in chosen]
-    _, linear, (evaluation, stiffness) = jax.linearize(gradient, point, inputs, has_aux=True)
-    curvature = stage.data.curvature(at[1], evaluation, stiffness)
-    tangents = [moving[index] for index in chosen]
-
-    def refine(tangent: Any, index: Array) -> tuple[Any, None]:
-        damping = jnp.maximum(_FIRST_DAMPING * _AFTER_GOOD**index, _LEAST_DAMPING)
-        step = optim.solve_tree(curvature, linear(tangent, tangents)[0], damping)
-        return jax.tree.map(lambda old, change: old - jnp.where(index < solution.steps, change, 0), tangent, step), None
-
-    first = linear(zero, tangents)[1]
-    tangent = jax.lax.scan(refine, first, jnp.arange(max_steps))[0]
-    return jax.jvp(functools.partial(optim.follow, at), (point,), (tangent,))[1]
