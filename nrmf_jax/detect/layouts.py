@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from nrmf_jax.arrays import is_traced, nanmean, nanmedian
+from nrmf_jax.arrays import AnyArray, is_traced, nanmean, nanmedian
 from nrmf_jax.body import human, keypoints
 from nrmf_jax.body.layouts import BLAZEPOSE_COUNTS, LAYOUTS, from_layout, names_in
 from nrmf_jax.body.skeleton import ancestry
@@ -26,7 +26,7 @@ _SPANS = np.array(
 ).T
 
 
-def choose_layout(points: Float[np.ndarray, "people keypoints n"], layout: str | None) -> str:
+def choose_layout(points: Float[AnyArray, "people keypoints n"], layout: str | None) -> str:
     """The name of the layout, given in any usual spelling, or else found from points with a confidence last.
 
     Of layouts with the same count, it is the one in which the limbs have steady lengths and human proportions.

@@ -25,11 +25,11 @@ def unseen_limbs(result: Fit) -> list[str]:
     """A remark that names a human's limbs of which nothing was ever seen, if there are any."""
     if not human.is_human(result.motion.skeleton):
         return []
-    seen = np.asarray(result.observed).any(0)
+    seen = np.asarray(result.observed)
     limbs = [
         f"{side} {limb}"
         for limb, parts in _LIMBS.items()
         for index, side in enumerate(("left", "right"))
-        if not seen[human.indices(*parts)[index::2]].any()
+        if not seen[:, human.indices(*parts)[index::2]].any()
     ]
     return [f"never seen, and so guessed: {', '.join(limbs)}"] if limbs else []

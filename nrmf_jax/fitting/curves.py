@@ -18,7 +18,7 @@ def key_distances(known: Known) -> tuple[Float[Array, "frames joints"], Float[Ar
     return since[:, 0], since[::-1, 1]
 
 
-def spread_through(seeds: Known, within: Known) -> Known:
+def spread_through(seeds: Known, within: Known) -> Bool[Array, "frames joints"]:
     """The stretches of `within` that hold one of the `seeds`."""
     both = jnp.stack([seeds & within, ~within], 1)
     seed, outside = jnp.unstack(jnp.stack([both, both[::-1]], 1), axis=2)
@@ -63,7 +63,7 @@ def bridge(values: Float[Array, "frames joints n"], known: Known, reach: float) 
     """
     values = jnp.where(known[..., None], values, 0)
     since, until = (distance[..., None] for distance in key_distances(known))
-    slopes = _slopes(values, known[..., None], since, until)
+    slopes = _slopes(values, jnp.expand_dims(known, -1), since, until)
     first, last, leaving, arriving = (look(x, offset) for x in (values, slopes) for offset in (-since, until))
 
     inside = jnp.isfinite(since + until)
@@ -82,7 +82,7 @@ def bridge_rotations(
     """`bridge` for rotations of either sign, with `default` for a joint that has no key."""
     held = look(jnp.where(known[..., None], rotations, 0), -key_distances(known)[0][..., None])
     curve = bridge(geometry.make_continuous(held), known, reach)
-    return geometry.normalize(jnp.where(known.any(0)[None, :, None], curve, default[None]))
+    return geometry.normalize(jnp.where(jnp.any(known, 0)[None, :, None], curve, default[None]))
 
 
 def bend(curve: Float[Values, "frames joints n"], keys: Values, known: Known, reach: float) -> Array:

@@ -237,8 +237,9 @@ def _timing(
         ]
         return step * index[inverse], int(frames[0]), None, notes
     fps, notes = rate_of(header.fps or math.nan, step, times, int(index[-1]))
-    if times.any() and round(fps) and abs(index[-1] / round(fps) - times[-1]) <= resolution(times) + 1e-6:
-        fps = round(fps)
+    whole = round(float(fps))
+    if times.any() and whole and abs(index[-1] / whole - times[-1]) <= resolution(times) + 1e-6:
+        fps = whole
     return index[inverse], int(frames[0]) // step, float(fps), notes
 
 

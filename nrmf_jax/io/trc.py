@@ -69,7 +69,7 @@ def write_trc(
     frames, rate = len(positions), f"{fps:.10g}"
     stated = {"DataRate": rate, "CameraRate": rate, "NumFrames": frames, "NumMarkers": len(names), "Units": "mm"}
     stated |= {"OrigDataRate": rate, "OrigDataStartFrame": 1, "OrigNumFrames": frames}
-    head = [
+    head: list[list[object]] = [
         ["PathFileType", 4, "(X/Y/Z)", "_".join(Path(path).name.split())],
         list(stated),
         list(stated.values()),

@@ -24,13 +24,15 @@ _SHAKY = np.radians(1.5)  # no real motion is this rough at that rate in most of
 
 _LOWEST_BAND, _BAND_RATIO, _BANDS = 0.2, 1.8, 10  # Hz, from each band to the next, and their number
 _HIGHEST_PITCH = 15  # Hz: the gain was fitted up to this frequency
-_SPANS = np.float32([0.71, 2.3, 8.6])  # Gaussian widths over which a band's power is averaged, in its own samples
+_SPANS = np.array(
+    [0.71, 2.3, 8.6], np.float32
+)  # Gaussian widths over which a band's power is averaged, in its own samples
 _TRACK_SPAN = 1.14  # the same for a whole track's power
 _QUIET = 0.3  # of the noise's power: less counts as this much
 _LOUD = 2.0  # the most that one track's level adds to the mean over all joints
 _ROUNDING = 1e-6  # of a band's mean power
 # The logit of a band's gain is this sum of its evidence. `benchmarks.clean --tune` fits it on training motion.
-GAIN = np.float32([0.35, 0.16, 0.43, 0.75, 0.31, 0.27, 1.31, -0.27, -4.22])
+GAIN = np.array([0.35, 0.16, 0.43, 0.75, 0.31, 0.27, 1.31, -0.27, -4.22], np.float32)
 
 
 def measure_noise(tracks: Tracks, known: Flags, frames: Count, fps: Scalar, lag: Count | int = 1) -> Noise:
@@ -116,7 +118,8 @@ def weigh_bands(tracks: Tracks, noise: Tracks, frames: Count, fps: Scalar) -> tu
     track = level(power.sum(1, keepdims=True), _TRACK_SPAN, variance.sum(1, keepdims=True))
     capped = jnp.minimum(track, _LOUD)
     peers = capped.at[:, :, :-1].set(capped[:, :, :-1].mean(2, keepdims=True))
-    return bands, [brief, own, long, below, above, track, peers, jnp.log(jnp.minimum(hertz, _HIGHEST_PITCH)), 1.0]
+    pitch = jnp.log(jnp.minimum(hertz, _HIGHEST_PITCH))
+    return bands, [brief, own, long, below, above, track, peers, pitch, jnp.ones(())]
 
 
 def _bands(hertz: Float[Array, "1 1 1 frequencies"], lowest: Scalar) -> tuple[Array, Array]:
@@ -135,7 +138,7 @@ def _medians(values: Noise, counted: Array, block: Int[Array, " size"], blocks: 
         votes = jnp.tensordot(members, counted * jnp.sign(values - guess[block]), 1)
         return jnp.where(votes > 0, guess * factor, guess / factor), None
 
-    factors = np.float32((_LARGEST / _SMALLEST) ** (0.25 / 2 ** np.arange(_BISECTIONS)))
+    factors = jnp.asarray((_LARGEST / _SMALLEST) ** (0.25 / 2 ** np.arange(_BISECTIONS)), jnp.float32)
     middle = jnp.full_like(values[:blocks], (_SMALLEST * _LARGEST) ** 0.5)
     return jax.lax.scan(bisect, middle, factors)[0]
 
