@@ -15,7 +15,7 @@ from nrmf_jax.errors import InputError
 SAMPLES, BETAS = 768, 10
 
 
-class Skin(NamedTuple):
+class Surface(NamedTuple):
     """Vertices of a body and their normals at rest. The first n of them are evenly spread, for any n."""
 
     model: BodyModel
@@ -27,7 +27,7 @@ class Skin(NamedTuple):
         return jnp.asarray(vertices), jnp.asarray(joints)
 
 
-def sample_skin(body: BodyModel) -> Skin:
+def sample_skin(body: BodyModel) -> Surface:
     """Choose vertices by taking the farthest from those before, again and again."""
     if not body.fits(human.SKELETON):
         raise InputError(f"a {body.name} body is not a human's; choose another body")
@@ -38,4 +38,4 @@ def sample_skin(body: BodyModel) -> Skin:
         chosen.append(distances.argmax())
         distances = np.minimum(distances, np.sum((vertices - vertices[chosen[-1]]) ** 2, 1))
     normals = vertex_normals(vertices, np.asarray(body.faces))[chosen]
-    return Skin(body.subset(np.array(chosen)).fold(22), normals.astype(np.float32))
+    return Surface(body.subset(np.array(chosen)).fold(22), normals.astype(np.float32))

@@ -36,7 +36,7 @@ _EXPLAINED = 1.0  # pixels of misses up to which a focal length is believed
 _PARALLAX, _OFTEN = 2.5, 0.25  # the camera travels if rotations miss by so many pixels in this share of the frames
 
 
-class Flow(NamedTuple):
+class Corners(NamedTuple):
     """One frame's corners.
 
     Attributes:
@@ -70,12 +70,12 @@ class CornerTracker:
         self._found = 0
         self._pairs = np.zeros((2, 0, 2), np.float32)
 
-    def track(self, frame: int, grey: Grey, people: Float[np.ndarray, "people landmarks 2"]) -> Flow:
+    def track(self, frame: int, grey: Grey, people: Float[np.ndarray, "people landmarks 2"]) -> Corners:
         """Follow the corners into a frame. `people` are those of the frame before, in the video's own pixels."""
         pairs = np.full((2, _KEPT, 2), np.nan, np.float32)
         last, self._last = self._last, (frame, grey)
         if last is None:
-            return Flow(frame, pairs, np.nan)
+            return Corners(frame, pairs, np.nan)
         clear = self._clear_of(people, grey.shape)
         if self._is_spent(frame):
             self._renew(*last, clear)
@@ -83,7 +83,7 @@ class CornerTracker:
         count = self._pairs.shape[1]
         chosen = np.linspace(0, count - 1, min(count, _KEPT)).astype(int)
         pairs[:, : len(chosen)] = self._pairs[:, chosen] - (np.array(grey.shape[::-1]) - 1) / 2
-        return Flow(self._keyframe, pairs, followed)
+        return Corners(self._keyframe, pairs, followed)
 
     def _is_spent(self, frame: int) -> bool:
         if self._pairs.shape[1] < max(_SURVIVORS * self._found, _FEWEST) or frame - self._keyframe > self._lifetime:
@@ -122,7 +122,7 @@ class CornerTracker:
         return clear
 
 
-def describe_shot(flows: dict[int, Flow], frames: range, size: tuple[int, int], focal: float | None) -> Shot:
+def describe_shot(flows: dict[int, Corners], frames: range, size: tuple[int, int], focal: float | None) -> Shot:
     """What the camera did in these frames. `focal` is the one that the file states, if any."""
     scale = SIDE / max(size)
     shot = Shot(frames.start, focal or float(guess_camera(size).matrix[0, 0]), "stated" if focal else "guessed")

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from scipy.special import expit
 
 from nrmf_jax.errors import InputError
-from nrmf_jax.io.detector_files import Networks
+from nrmf_jax.io.detector_files import DetectorModels
 from nrmf_jax.io.film import Image, video_extra
 
 LANDMARKS = 33  # two more follow, which tell the next frame's region
@@ -64,7 +64,7 @@ class Sighting(NamedTuple):
 class BlazePose:
     """The detector. It keeps no state between images."""
 
-    def __init__(self, networks: Networks) -> None:
+    def __init__(self, networks: DetectorModels) -> None:
         self._cv2 = video_extra("cv2")
         self._finder = _Network(networks.finder, _FINDER_SIZE, 2)
         self._landmarker = _Network(networks.landmarker, _CROP_SIZE, 5, unused=_MASK)

@@ -14,7 +14,7 @@ from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.posing import to_matrices, world_frames
 from nrmf_jax.body.skeleton import ancestry
-from nrmf_jax.body.surface import Skin
+from nrmf_jax.body.surface import Surface
 
 _HEADINGS, _OPTIONS, _POINTS = 12, 128, 240
 _POSTURES = ((0.0, True), (0.45, True), (0.95, True), (0.1, False))  # forward lean; whether the legs are in view
@@ -34,7 +34,7 @@ class _Shapes(NamedTuple):
 
 
 def search_joints(
-    skin: Skin,
+    skin: Surface,
     clouds: Float[np.ndarray, "frames points 3"],
     times: Float[np.ndarray, " frames"],
     sensor: Float[np.ndarray, "3"] | None,
@@ -116,7 +116,7 @@ def _limb_options() -> tuple[Float[np.ndarray, "options 22 4"], Float[np.ndarray
 
 
 def _shapes(
-    skin: Skin, rotations: np.ndarray, lean: float, legs: bool, headings: np.ndarray, one_side: bool
+    skin: Surface, rotations: np.ndarray, lean: float, legs: bool, headings: np.ndarray, one_side: bool
 ) -> list[_Shapes]:
     rotations, bend, hips = rotations.copy(), quat.exp(np.array([lean, 0, 0])), human.indices("hip")
     rotations[:, 0], rotations[:, hips] = bend, quat.multiply(quat.inverse(bend), rotations[:, hips])

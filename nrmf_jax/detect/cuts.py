@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from nrmf_jax.detect.background import Flow, Grey
+from nrmf_jax.detect.background import Corners, Grey
 from nrmf_jax.io.film import video_extra
 
 _THUMBNAIL = (48, 48)
@@ -43,7 +43,9 @@ class CutFinder:
         self._frames.append(frame)
         return change > max(_ABRUPT * max(self._changes[-1 - _NEIGHBOURS : -1], default=0), _SLIGHT)
 
-    def cuts(self, flows: dict[int, Flow], people: Sequence[Float[np.ndarray, "people 33 n"]], fps: float) -> list[int]:
+    def cuts(
+        self, flows: dict[int, Corners], people: Sequence[Float[np.ndarray, "people 33 n"]], fps: float
+    ) -> list[int]:
         """The frames that begin a new shot: the picture changes abruptly, and the background or everybody is lost."""
         changes, found = self._changes, []
         for index, (before, frame) in enumerate(itertools.pairwise(self._frames)):

@@ -34,7 +34,7 @@ _MEDIAPIPE = "mediapipe33"
 _WIDEST = "halpe26"  # the layout that has a place for every keypoint
 
 
-class Keypoints(NamedTuple):
+class TableKeypoints(NamedTuple):
     """A table's points in the order of a layout, with a score last.
 
     Attributes:
@@ -46,7 +46,7 @@ class Keypoints(NamedTuple):
     table: PointTable
 
 
-def read_keypoint_table(path: str | os.PathLike[str], layout: str | None = None) -> Keypoints:
+def read_keypoint_table(path: str | os.PathLike[str], layout: str | None = None) -> TableKeypoints:
     """Read a table whose points are named or numbered, or are in the order of `layout`."""
     return _arranged(path, read_point_table(path), layout)
 
@@ -89,7 +89,7 @@ def _are_markers(labels: Sequence[str]) -> bool:
     return len(on_skin) >= FEWEST or not (_by_name(bare) or _by_number(bare))
 
 
-def _arranged(path: str | os.PathLike[str], table: PointTable, layout: str | None) -> Keypoints:
+def _arranged(path: str | os.PathLike[str], table: PointTable, layout: str | None) -> TableKeypoints:
     people: dict[str, dict[str, int]] = {}
     for column, label in enumerate(table.names):
         person, _, name = label.rpartition(":")
@@ -108,7 +108,7 @@ def _arranged(path: str | os.PathLike[str], table: PointTable, layout: str | Non
     in_image = table.points.shape[-1] == 2 or has_relative_depth(points)
     if not in_image and len(people) > 1:
         raise InputError(f"{path}: holds the 3D points of {len(people)} people; save a table for each")
-    return Keypoints(points, in_image, table)
+    return TableKeypoints(points, in_image, table)
 
 
 def _seems_mediapipe(table: PointTable) -> bool:

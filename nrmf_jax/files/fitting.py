@@ -1,6 +1,6 @@
 """Any file as observations, and its fit.
 
-A new kind of input is a member of `detect.kinds.Kind`, a case in its `kind_of`, a `Source`, and a row of `SOURCES`.
+A new kind of input is a member of `detect.kinds.Kind`, a case in its `kind_of`, a `FileSource`, and a row of `SOURCES`.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ from nrmf_jax.errors import InputError, naming
 from nrmf_jax.files import checks, paths
 from nrmf_jax.files.options import File, Files, FitOptions, Progress, as_paths
 from nrmf_jax.files.paths import Item
-from nrmf_jax.files.sources.source import Source
+from nrmf_jax.files.sources.source import FileSource
 from nrmf_jax.fitting.floor import Floor
 from nrmf_jax.fitting.observation import Observation
 from nrmf_jax.fitting.result import Fit, trusting_up_axis
@@ -183,7 +183,7 @@ def files_in(options: FitOptions) -> Iterable[Path]:
     return (value for value in vars(options).values() if isinstance(value, Path))
 
 
-def _write_others(source: Source, item: Item) -> list[str]:
+def _write_others(source: FileSource, item: Item) -> list[str]:
     """Put a video's further shots and people beside the output. Returns a remark on each, and on stale ones."""
     if not item.output:
         return [source.conclude(result) for result in source.others.values()]
@@ -213,7 +213,7 @@ def _one_take(
 
 def _open(
     item: Item, prior: Prior, body: BodyModel | None, options: FitOptions, progress: Progress | None = None
-) -> Source:
+) -> FileSource:
     if (kind := _kind(item.source, options, len(prior.skeleton.names))) not in SOURCES:
         raise unusable(item.source, kind)
     if options.person == "all" and kind not in paths.VIEWS:

@@ -11,7 +11,7 @@ from jaxtyping import Float, UInt8
 
 from nrmf_jax.errors import InputError
 from nrmf_jax.io import limits
-from nrmf_jax.io.marker_table import MarkerFile
+from nrmf_jax.io.marker_table import MarkerTable
 
 Bytes = UInt8[np.ndarray, "..."]
 _BLOCK, _KEY = 512, 0x50
@@ -32,7 +32,7 @@ class _Header(NamedTuple):
     rate: float
 
 
-def read_c3d(path: str | os.PathLike[str]) -> MarkerFile:
+def read_c3d(path: str | os.PathLike[str]) -> MarkerTable:
     """Read a file of any processor, in integers or floats. Points with a negative residual are NaN."""
     try:
         with np.errstate(invalid="ignore", over="ignore"):
@@ -45,14 +45,14 @@ def read_c3d(path: str | os.PathLike[str]) -> MarkerFile:
         raise InputError(f"{path}: damaged, or not a C3D file; export it again") from error
 
 
-def _read(path: str | os.PathLike[str], data: Bytes) -> MarkerFile:
+def _read(path: str | os.PathLike[str], data: Bytes) -> MarkerTable:
     stated = _Parameters(data)
     header, processor = stated.header, stated.processor
     points = stated.count("POINT:USED") or header.points
     scale, rate = stated.number("POINT:SCALE") or header.scale, stated.number("POINT:RATE") or header.rate
     start = header.start or stated.count("POINT:DATA_START")
     if not points:
-        return MarkerFile(np.zeros((0, 0, 3)), (), None, None)
+        return MarkerTable(np.zeros((0, 0, 3)), (), None, None)
     if start < 2 or not 0 < abs(scale) < math.inf:
         raise ValueError("no start or scale")
     end = stated.count("ROTATION:DATA_START") if stated.count("ROTATION:USED") else 0
@@ -77,7 +77,7 @@ def _read(path: str | os.PathLike[str], data: Bytes) -> MarkerFile:
     positions[values[..., 3] < 0] = np.nan
     fps = float(str(np.float32(rate))) if 0 < rate < math.inf else None  # 59.94, rather than 59.9399986
     units = next(iter(stated.strings("POINT:UNITS")), "")
-    return MarkerFile(positions, tuple(labels[point] for point in kept), fps, units or None, notes)
+    return MarkerTable(positions, tuple(labels[point] for point in kept), fps, units or None, notes)
 
 
 def _frame_counts(stated: "_Parameters") -> list[int]:

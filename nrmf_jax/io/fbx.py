@@ -18,7 +18,7 @@ from nrmf_jax.body import quaternions as quat
 from nrmf_jax.errors import InputError
 from nrmf_jax.io import limits
 from nrmf_jax.rigs.rig import Stated, lineage
-from nrmf_jax.rigs.scene import Clip, Scene, Transform
+from nrmf_jax.rigs.scene import Scene, SceneClip, Transform
 
 _PROCESS = Path(__file__).with_name("fbx_process.py")
 _AXES = ("x", "-x", "y", "-y", "z", "-z")  # in ufbx's order
@@ -36,7 +36,7 @@ class FbxScene:
         nodes = self.found["nodes"]
         parents = tuple(node["parent"] for node in nodes)
         limits.check_tree(path, parents)
-        clips = [Clip(clip["name"], number, set(clip["nodes"])) for number, clip in enumerate(self.found["clips"])]
+        clips = [SceneClip(clip["name"], number, set(clip["nodes"])) for number, clip in enumerate(self.found["clips"])]
         # Beside takes that move, one that only holds a pose is no choice to offer.
         clips = [clip for clip in clips if len(set(self.found["clips"][clip.number]["keys"])) > 1] or clips
         self.scene = Scene(
@@ -51,11 +51,11 @@ class FbxScene:
             stated=Stated(self.found["unit"], dict(enumerate(_AXES)).get(self.found["up"])),
         )
 
-    def keys(self, clip: Clip, nodes: list[int]) -> tuple[Float[np.ndarray, " keys"], float | None]:
+    def keys(self, clip: SceneClip, nodes: list[int]) -> tuple[Float[np.ndarray, " keys"], float | None]:
         """The clip's ends and the keys of its densest curve between them; and the scene's frame rate."""
         return np.unique(self.found["clips"][clip.number]["keys"]), self.found["fps"]
 
-    def sample(self, clip: Clip, nodes: list[int], times: Float[np.ndarray, " frames"]) -> dict[int, Transform]:
+    def sample(self, clip: SceneClip, nodes: list[int], times: Float[np.ndarray, " frames"]) -> dict[int, Transform]:
         """The transforms of these nodes."""
         answer = self._ask({"clip": clip.number, "nodes": nodes, "times": times.tolist()})
         values = np.frombuffer(answer).reshape(len(nodes), len(times), -1)

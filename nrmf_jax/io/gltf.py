@@ -12,7 +12,7 @@ from nrmf_jax.errors import InputError
 from nrmf_jax.io import limits
 from nrmf_jax.io.gltf_file import Gltf, Json, malformed, read_gltf
 from nrmf_jax.rigs.rig import Stated, Tracks
-from nrmf_jax.rigs.scene import Clip, Scene, Transform, from_matrix
+from nrmf_jax.rigs.scene import Scene, SceneClip, Transform, from_matrix
 
 SUFFIXES = (".glb", ".gltf", ".vrm", ".vrma")
 VRM_ANIMATION = "VRMC_vrm_animation"
@@ -48,7 +48,7 @@ class GltfScene:
             return "VRM" in extensions or "VRMC_vrm" in extensions
         return suffix in SUFFIXES and (suffix == ".vrma") == (VRM_ANIMATION in extensions)
 
-    def keys(self, clip: Clip, nodes: list[int]) -> tuple[Float[np.ndarray, " keys"], float | None]:
+    def keys(self, clip: SceneClip, nodes: list[int]) -> tuple[Float[np.ndarray, " keys"], float | None]:
         """The times at which any of these nodes has a key. glTF states no frame rate."""
         with malformed(self.file.path):
             inputs = {sampler["input"] for node, _, sampler in _channels(self.file, clip.number) if node in nodes}
@@ -58,7 +58,7 @@ class GltfScene:
                 limits.check_take(self.file.path, len(times))
             return times, None
 
-    def sample(self, clip: Clip, nodes: list[int], times: Float[np.ndarray, " frames"]) -> dict[int, Transform]:
+    def sample(self, clip: SceneClip, nodes: list[int], times: Float[np.ndarray, " frames"]) -> dict[int, Transform]:
         """The transforms of those of the nodes that the clip moves."""
         tracks: dict[int, Transform] = {}
         with malformed(self.file.path):
@@ -72,7 +72,7 @@ class GltfScene:
     def write(
         self,
         path: str | os.PathLike[str],
-        clip: Clip | str,
+        clip: SceneClip | str,
         times: Float[np.ndarray, " frames"],
         translations: Tracks,
         rotations: Tracks,
@@ -152,7 +152,7 @@ def _scene(file: Gltf) -> Scene:
                 bind = dict(zip(skin["joints"], matrices, strict=False))
     parts = _vrm_parts(file)
     clips = [
-        Clip(str(animation.get("name") or number), number, {node for node, _, _ in _channels(file, number)})
+        SceneClip(str(animation.get("name") or number), number, {node for node, _, _ in _channels(file, number)})
         for number, animation in enumerate(file.document.get("animations", ()))
     ]
     return Scene(

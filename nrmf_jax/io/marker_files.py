@@ -7,14 +7,14 @@ import numpy as np
 
 from nrmf_jax.errors import InputError
 from nrmf_jax.io.c3d import read_c3d
-from nrmf_jax.io.marker_table import MarkerFile
+from nrmf_jax.io.marker_table import MarkerTable
 from nrmf_jax.io.point_table import TABLES, read_point_table
 from nrmf_jax.io.trc import read_trc
 
-__all__ = ["MarkerFile", "read_markers"]
+__all__ = ["MarkerTable", "read_markers"]
 
 
-def read_markers(path: str | os.PathLike[str]) -> MarkerFile:
+def read_markers(path: str | os.PathLike[str]) -> MarkerTable:
     """Read a C3D or TRC file or a table. A marker at exactly the origin is in a gap, as many exporters mean it."""
     suffix = Path(path).suffix.lower()
     file = read_c3d(path) if suffix == ".c3d" else _in_table(path) if suffix in TABLES else read_trc(path)
@@ -24,9 +24,9 @@ def read_markers(path: str | os.PathLike[str]) -> MarkerFile:
     return file
 
 
-def _in_table(path: str | os.PathLike[str]) -> MarkerFile:
+def _in_table(path: str | os.PathLike[str]) -> MarkerTable:
     table = read_point_table(path)
     if table.points.shape[-1] != 3:
         raise InputError(f"{path}: its points have no Z column; export the markers in 3D")
     positions = np.where(table.scores[..., None] > 0, table.points, np.nan)
-    return MarkerFile(positions, table.names, table.fps, table.units, table.notes)
+    return MarkerTable(positions, table.names, table.fps, table.units, table.notes)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 
-class MarkerFile(NamedTuple):
+class MarkerTable(NamedTuple):
     """Positions in the file's own units and axes, NaN in gaps. A rate or unit that it does not state is None."""
 
     positions: Float[np.ndarray, "frames markers 3"]

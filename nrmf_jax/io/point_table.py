@@ -81,8 +81,8 @@ def read_point_table(path: str | os.PathLike[str]) -> PointTable:
     seen = np.isfinite(points).all(-1) & points.any(-1) & (points != -1).any(-1)
     points[~seen] = np.nan
     names = tuple(prefix + _own_name(header, point) for prefix in rows.prefixes for point in header.points)
-    points, scores = points.reshape(frames, -1, axes), (scores * seen).reshape(frames, -1)
-    return PointTable(points, scores, names, first, fps, header.units, tuple(notes))
+    scores = (scores * seen).reshape(frames, -1)
+    return PointTable(points.reshape(frames, -1, axes), scores, names, first, fps, header.units, tuple(notes))
 
 
 def _own_name(header: Header, point: Point) -> str:

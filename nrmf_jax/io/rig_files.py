@@ -12,7 +12,7 @@ from nrmf_jax.errors import InputError, UnusableError
 from nrmf_jax.io import acclaim, bvh, gltf, limits
 from nrmf_jax.io.fbx import FbxScene
 from nrmf_jax.rigs.rig import Animation, Stated
-from nrmf_jax.rigs.scene import Clip, SceneRig, figures, to_rig
+from nrmf_jax.rigs.scene import SceneClip, SceneRig, figures, to_rig
 
 SCENES = (*gltf.SUFFIXES, ".fbx")
 SUFFIXES = (".bvh", ".amc", *SCENES)
@@ -27,7 +27,7 @@ class GltfClip(NamedTuple):
 
     file: gltf.GltfScene
     figure: SceneRig
-    clip: Clip | None
+    clip: SceneClip | None
     times: Float[np.ndarray, " frames"]
 
 
@@ -63,7 +63,7 @@ def _open(path: Path) -> gltf.GltfScene | FbxScene:
 
 
 def _read_scene(
-    path: Path, source: gltf.GltfScene | FbxScene, clip: Clip | None, mapping: Mapping[str, str] | None
+    path: Path, source: gltf.GltfScene | FbxScene, clip: SceneClip | None, mapping: Mapping[str, str] | None
 ) -> RigFile:
     scene = source.scene
     nodes, *others = figures(scene, clip.nodes if clip else set())
@@ -93,7 +93,7 @@ def _read_scene(
     return RigFile(figure.animation, figure.stated, file, tuple(notes))
 
 
-def _choose(path: Path, clips: Sequence[Clip], wanted: str | int | None) -> Clip:
+def _choose(path: Path, clips: Sequence[SceneClip], wanted: str | int | None) -> SceneClip:
     if not clips:
         raise UnusableError(f"{path}: holds no skeletal animation; if it is a rigged figure, give it as `character`")
     if wanted is None and len(clips) == 1:

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from nrmf_jax.errors import InputError
 from nrmf_jax.io import limits
 from nrmf_jax.io.atomic import atomic_path
-from nrmf_jax.io.marker_table import MarkerFile
+from nrmf_jax.io.marker_table import MarkerTable
 from nrmf_jax.io.row_times import place_rows, rate_of
 from nrmf_jax.io.text import GAPS, numbered_lines, numbers, read_text
 
@@ -22,7 +22,7 @@ _HEAD_LINES = 50
 _DECIMAL_COMMA, _DECIMAL_POINT = re.compile(r",\d"), re.compile(r"\.\d")
 
 
-def read_trc(path: str | os.PathLike[str]) -> MarkerFile:
+def read_trc(path: str | os.PathLike[str]) -> MarkerTable:
     """Read a TRC file. Its rate is that of its rows, and rows that its frame numbers or times skip become gaps."""
     lines = numbered_lines(read_text(path))
     head = []
@@ -54,7 +54,7 @@ def read_trc(path: str | os.PathLike[str]) -> MarkerFile:
     positions[index] = data[:, 2:].reshape(len(data), len(labels), 3)
     if promised > frames + 1:
         notes.append(f"the header promises {promised:.0f} frames")
-    return MarkerFile(positions, tuple(labels), fps if fps > 0 else None, stated.get("units") or None, tuple(notes))
+    return MarkerTable(positions, tuple(labels), fps if fps > 0 else None, stated.get("units") or None, tuple(notes))
 
 
 def write_trc(

@@ -26,7 +26,7 @@ _USUAL -= _USUAL[human.NAMES.index("spine2")].copy()
 _USUAL[human.indices("elbow", "wrist")] *= 0.3
 
 
-class Guess(NamedTuple):
+class Completion(NamedTuple):
     """The initialiser's output. Each spread is the error that it expects, as a mean length."""
 
     joints: Float[Array, "*batch frames 22 3"]
@@ -70,7 +70,7 @@ class Initialiser(nnx.Module):
         noise: Float[Array, " batch"],
         floor: Float[Array, " batch"],
         valid: Bool[Array, "batch frames"],
-    ) -> Guess:
+    ) -> Completion:
         """Guess the motion.
 
         Args:
@@ -137,7 +137,7 @@ def _features(clip: Prefiltered, confidence: Array, noise: Array, floor: Array) 
     return jnp.concatenate([*(part.reshape(len(base), -1) for part in per_joint), *whole], -1)
 
 
-def _decode(clip: Prefiltered, noise: Array, output: Array, body: Array) -> Guess:
+def _decode(clip: Prefiltered, noise: Array, output: Array, body: Array) -> Completion:
     per_joint, contact_logits = jnp.split(output, [_JOINTS * 14], -1)
     shift, gates, spreads, features = jnp.split(per_joint.reshape(-1, _JOINTS, 14), [3, 6, 8], -1)
 
@@ -148,7 +148,7 @@ def _decode(clip: Prefiltered, noise: Array, output: Array, body: Array) -> Gues
     local = base + sharpen * (light - base) + blur * (heavy - base) + (0.7 + stiffen) * clip.strain
     local += scale[..., None] * shift
     angle = jnp.arctan2(-clip.left[:, 1], clip.left[:, 0])
-    return Guess(
+    return Completion(
         joints=clip.centre[:, None] + turn(clip.left[:, None], local, back=True),
         joint_spread=scale * jnp.exp(spreads[..., 0]),
         rotation_features=0.5 * features + np.array([[[1, 0, 0, 0, 1, 0]]], np.float32),

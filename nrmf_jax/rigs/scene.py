@@ -31,7 +31,7 @@ class Transform(NamedTuple):
     scale: Float[np.ndarray, "rows 3"]
 
 
-class Clip(NamedTuple):
+class SceneClip(NamedTuple):
     """An animation's name, its place in the file, and the nodes that it moves."""
 
     name: str
@@ -62,7 +62,7 @@ class Scene:
     props: Set[int]
     bind: Mapping[int, Float[np.ndarray, "4 4"]]
     zero: Float[np.ndarray, "nodes 4"] | None
-    clips: tuple[Clip, ...]
+    clips: tuple[SceneClip, ...]
     stated: Stated
 
     def default_of(self, node: int) -> Transform:

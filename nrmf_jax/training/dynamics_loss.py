@@ -26,7 +26,7 @@ _KNOCK = 0.35  # at most, as a share of the data's spread
 _RECOVERY = 0.8  # the share of a knock to the pose that is undone within the horizon
 
 
-class Examples(NamedTuple):
+class FlowExamples(NamedTuple):
     """Whitened coefficients of a first instant, and of what follows an instant that has these features."""
 
     first: Float[Array | np.ndarray, "examples first"]
@@ -66,7 +66,9 @@ def measure_dynamics(
     return Dynamics(dynamics.flows, *(jax.device_put(array.astype(np.float32)) for array in arrays))
 
 
-def make_examples(prior: Prior, dynamics: Dynamics, corpus: Corpus, count: int, rng: np.random.Generator) -> Examples:
+def make_examples(
+    prior: Prior, dynamics: Dynamics, corpus: Corpus, count: int, rng: np.random.Generator
+) -> FlowExamples:
     """At least `count` random examples."""
     centre, scale, first_basis, forecast, next_basis = map(np.asarray, dynamics[1:])
     chance, chunks = first_frames(corpus), []
@@ -78,11 +80,11 @@ def make_examples(prior: Prior, dynamics: Dynamics, corpus: Corpus, count: int, 
         clean, features, steps = _knock(centre, scale, *_read(prior, corpus, chance, rng), rng)
         surprise = steps - features @ forecast[:-1] - forecast[-1]
         chunks.append((whiten(clean, first_basis), np.arcsinh(features), whiten(surprise, next_basis)))
-    return Examples(*(np.concatenate(part) for part in zip(*chunks, strict=True)))
+    return FlowExamples(*(np.concatenate(part) for part in zip(*chunks, strict=True)))
 
 
 def dynamics_loss(
-    dynamics: Dynamics, flows: tuple[Flow, Flow], examples: Examples, key: PRNGKeyArray
+    dynamics: Dynamics, flows: tuple[Flow, Flow], examples: FlowExamples, key: PRNGKeyArray
 ) -> dict[str, Float[Array, ""]]:
     """Flow matching: the "loss" to descend, which is also the "error" by which checkpoints are chosen."""
     keys = jax.random.split(key)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nrmf_jax import geometry
 from nrmf_jax.body import human
 from nrmf_jax.body.motion import Motion
-from nrmf_jax.prior.initialiser import Guess, Initialiser
+from nrmf_jax.prior.initialiser import Completion, Initialiser
 from nrmf_jax.training import augment
 from nrmf_jax.training.batches import Clip
 from nrmf_jax.training.damage import Damaged, damage
@@ -32,7 +32,7 @@ def initialiser_loss(network: Initialiser, examples: Examples, key: PRNGKeyArray
     return {name: jnp.mean(term, where=seen.valid) for name, term in terms.items()}
 
 
-def _terms(guess: Guess, clip: Clip, joints: Array) -> dict[str, Float[Array, " frames"]]:
+def _terms(guess: Completion, clip: Clip, joints: Array) -> dict[str, Float[Array, " frames"]]:
     miss = guess.joints - joints
     error = geometry.safe_norm(miss)
     slip = geometry.safe_norm(jnp.diff(miss, axis=0, prepend=miss[:1]))

@@ -88,7 +88,7 @@ def dynamics_task(
     pool = dynamics_loss.make_examples(prior, dynamics, corpus, size, rng)
     held_out = dynamics_loss.make_examples(prior, dynamics, validation, -(-size // 32), rng)
 
-    def batches(pool: dynamics_loss.Examples, rng: np.random.Generator, rows: slice) -> Any:
+    def batches(pool: dynamics_loss.FlowExamples, rng: np.random.Generator, rows: slice) -> Any:
         chosen = rng.integers(len(pool.first), size=budget.batch)[rows]
         return jax.tree.map(lambda array: array[chosen], pool)
 

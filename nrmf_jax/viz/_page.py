@@ -31,7 +31,7 @@ def page(
 
 
 def _encode(figure: Figure) -> dict[str, Any]:
-    skin, shot = figure.skin, figure.shot
+    skin, framing = figure.skin, figure.framing
     # The shader hides what hangs on a part whose matrix is zero.
     present = np.isfinite(figure.positions).all(-1) & np.isfinite(figure.matrices).all((-1, -2))
     arrays = {
@@ -41,11 +41,11 @@ def _encode(figure: Figure) -> dict[str, Any]:
         "weights": skin.weights.astype("<f2"),
         "faces": skin.faces.astype("<u4"),
         "pivots": skin.pivots.astype("<f4"),
-        "positions": np.where(present[..., None], figure.positions - shot.targets[:, None], 0).astype("<f4"),
+        "positions": np.where(present[..., None], figure.positions - framing.targets[:, None], 0).astype("<f4"),
         "columns": np.where(present[..., None, None], figure.matrices.swapaxes(-1, -2), 0)
         .clip(-6e4, 6e4)
         .astype("<f2"),
-        "targets": shot.targets.astype("<f4"),
+        "targets": framing.targets.astype("<f4"),
     }
     return {
         "label": figure.label,
@@ -53,9 +53,9 @@ def _encode(figure: Figure) -> dict[str, Any]:
         "fps": float(figure.fps),
         "frames": len(figure.positions),
         "parts": len(skin.pivots),
-        "size": shot.size,
-        "tile": tile(shot.size),
-        "floor": shot.floor,
-        "yaw": shot.yaw,
+        "size": framing.size,
+        "tile": tile(framing.size),
+        "floor": framing.floor,
+        "yaw": framing.yaw,
         **{name: base64.b64encode(array.tobytes()).decode() for name, array in arrays.items()},
     }

@@ -96,7 +96,8 @@ def _line(size: int) -> int:
 def _width(figures: list[Figure], size: int) -> int:
     """Narrow cells for figures that stay upright, square ones for the rest."""
     reaches = [
-        np.nanpercentile(np.linalg.norm((f.positions - f.shot.targets[:, None])[..., ::2], axis=-1), 99.5) / f.shot.size
+        np.nanpercentile(np.linalg.norm((f.positions - f.framing.targets[:, None])[..., ::2], axis=-1), 99.5)
+        / f.framing.size
         for f in figures
     ]
     return int(size * np.clip(2 * max(reaches) + 0.15, 0.7, 1))

@@ -15,17 +15,17 @@ _KEY = np.array([-0.45, 0.6, 0.66])
 
 def draw(figure: Figure, time: float, width: int, height: int) -> Image.Image:
     """The figure over its shadow on a chequered floor."""
-    frame, shot = figure.frame(time), figure.shot
-    target, axes = shot.targets[frame], _axes(shot.yaw)
-    vertices = (figure.skin.pose(figure.positions[frame], figure.matrices[frame]) - target) / shot.size
-    floor, faces = (shot.floor - target[1]) / shot.size, figure.skin.faces
+    frame, framing = figure.frame(time), figure.framing
+    target, axes = framing.targets[frame], _axes(framing.yaw)
+    vertices = (figure.skin.pose(figure.positions[frame], figure.matrices[frame]) - target) / framing.size
+    floor, faces = (framing.floor - target[1]) / framing.size, figure.skin.faces
 
-    cast = np.array([0.35, 0, -0.25]) @ _axes(shot.yaw, pitch=0) - [0, 1, 0]
+    cast = np.array([0.35, 0, -0.25]) @ _axes(framing.yaw, pitch=0) - [0, 1, 0]
     flat = vertices + (vertices[:, [1]] - floor) * cast
     shadow = np.zeros(height * width, np.uint8)
     shadow[rasterise(_project(flat @ axes.T, width, height), faces, width, height)[0]] = 44
     mask = Image.fromarray(shadow.reshape(height, width)).filter(ImageFilter.GaussianBlur(height / 220))
-    picture = _floor(shot.yaw, shot.size, target, floor, width, height)
+    picture = _floor(framing.yaw, framing.size, target, floor, width, height)
     picture.paste((40, 48, 70), mask=mask)
 
     width, height, seen = _SUPERSAMPLING * width, _SUPERSAMPLING * height, vertices @ axes.T

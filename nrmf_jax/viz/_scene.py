@@ -23,7 +23,7 @@ PITCH, DISTANCE = 0.2, 2.6
 
 
 @dataclasses.dataclass(frozen=True)
-class Shot:
+class Framing:
     """How a figure is filmed: the point looked at in each frame, the height in view, and the side seen."""
 
     targets: Float[np.ndarray, "frames 3"]
@@ -42,7 +42,7 @@ class Figure:
     skin: skins.Skin
     positions: Float[np.ndarray, "frames parts 3"]
     matrices: Float[np.ndarray, "frames parts 3 3"]
-    shot: Shot
+    framing: Framing
 
     @property
     def seconds(self) -> float:
@@ -69,12 +69,12 @@ def stage(rows: Rows, body: BodyModel | None, fps: float | None, betas: Betas | 
             figures.append(_moving(label, colour, row, body, (betas or {}).get(label)))
         else:
             figures.append(_dotted(label, np.asarray(row, np.float64), fps))
-    leaders = sorted(figures, key=lambda figure: (figure.colour == DOTS, -figure.shot.size))
-    figures = [dataclasses.replace(figure, shot=_shared_shot(figure, leaders)) for figure in figures]
+    leaders = sorted(figures, key=lambda figure: (figure.colour == DOTS, -figure.framing.size))
+    figures = [dataclasses.replace(figure, framing=_shared_framing(figure, leaders)) for figure in figures]
     counts = {label: np.shape(row)[1] for label, row in rows.items() if not isinstance(row, Motion)}
     # Dots are sized for the camera that they end up with.
     return [
-        dataclasses.replace(f, skin=_dots(counts[f.label], f.shot.size)) if f.colour == DOTS else f for f in figures
+        dataclasses.replace(f, skin=_dots(counts[f.label], f.framing.size)) if f.colour == DOTS else f for f in figures
     ]
 
 
@@ -84,8 +84,8 @@ def _moving(
     if motion.rotations.ndim != 3 or not motion.frames:
         raise InputError(f"{label}: rotations of shape {motion.rotations.shape}; draw one take that has frames")
     positions, matrices = world_frames(motion)
-    shot = _shot(label, positions, motion.fps, is_human=human.is_human(motion.skeleton))
-    return Figure(label, colour, motion.fps, skins.bind(motion.skeleton, body, betas), positions, matrices, shot)
+    framing = _framing(label, positions, motion.fps, is_human=human.is_human(motion.skeleton))
+    return Figure(label, colour, motion.fps, skins.bind(motion.skeleton, body, betas), positions, matrices, framing)
 
 
 def _dotted(label: str, joints: np.ndarray, fps: float) -> Figure:
@@ -93,12 +93,12 @@ def _dotted(label: str, joints: np.ndarray, fps: float) -> Figure:
         raise InputError(f"{label}: an array of shape {joints.shape}; joint positions are (frames, joints, 3)")
     joints = np.where(np.isfinite(joints).all(-1, keepdims=True), joints, np.nan)
     count = joints.shape[1]
-    shot = _shot(label, joints, fps, is_human=count == 22)
+    framing = _framing(label, joints, fps, is_human=count == 22)
     above = list(human.PARENTS[1:]) if count == 22 else []
-    skin = _dots(count, shot.size)
+    skin = _dots(count, framing.size)
     bones = skins.aim(joints[:, 1 : len(above) + 1] - joints[:, above])
     matrices = np.concatenate([np.broadcast_to(np.eye(3), (*joints.shape, 3)), bones], 1)
-    return Figure(label, DOTS, fps, skin, np.concatenate([joints, joints[:, above]], 1), matrices, shot)
+    return Figure(label, DOTS, fps, skin, np.concatenate([joints, joints[:, above]], 1), matrices, framing)
 
 
 def _dots(count: int, size: float) -> skins.Skin:
@@ -106,7 +106,7 @@ def _dots(count: int, size: float) -> skins.Skin:
     return skins.join([(part, *shape) for part, shape in enumerate(shapes)], np.zeros((len(shapes), 3)))
 
 
-def _shot(label: str, joints: np.ndarray, fps: float, *, is_human: bool) -> Shot:
+def _framing(label: str, joints: np.ndarray, fps: float, *, is_human: bool) -> Framing:
     seen = np.flatnonzero(np.isfinite(joints).all(-1).any(-1))
     if not len(seen):
         raise InputError(f"{label}: every position is missing, so there is nothing to draw")
@@ -122,17 +122,17 @@ def _shot(label: str, joints: np.ndarray, fps: float, *, is_human: bool) -> Shot
     if is_human:  # The head rises above its joint, and the camera does not bob with each step.
         targets[:, 1] = np.maximum(targets[:, 1], floor + 0.58 * extent)
     across = np.nansum(joints[:, 1] - joints[:, 2], 0) if is_human else np.array([1.0, 0, 0])
-    return Shot(targets, 1.45 * extent, floor, float(np.arctan2(-across[2], across[0])) - 0.7)
+    return Framing(targets, 1.45 * extent, floor, float(np.arctan2(-across[2], across[0])) - 0.7)
 
 
-def _shared_shot(figure: Figure, leaders: list[Figure]) -> Shot:
-    """The shot of the first leader that this figure stays close to; at worst its own."""
-    own = figure.shot
+def _shared_framing(figure: Figure, leaders: list[Figure]) -> Framing:
+    """The framing of the first leader that this figure stays close to; at worst its own."""
+    own = figure.framing
     for leader in leaders:
         frames = (np.arange(len(own.targets)) * leader.fps / figure.fps).round().astype(int)
-        targets = leader.shot.targets[np.minimum(frames, len(leader.positions) - 1)]
-        near = np.percentile(np.linalg.norm(targets - own.targets, axis=1), 95) < 0.3 * leader.shot.size
-        alike = 0.8 < own.size / leader.shot.size < 1.25 and np.cos(own.yaw - leader.shot.yaw) > 0.7
+        targets = leader.framing.targets[np.minimum(frames, len(leader.positions) - 1)]
+        near = np.percentile(np.linalg.norm(targets - own.targets, axis=1), 95) < 0.3 * leader.framing.size
+        alike = 0.8 < own.size / leader.framing.size < 1.25 and np.cos(own.yaw - leader.framing.yaw) > 0.7
         if near and (alike or figure.colour == DOTS):
-            return dataclasses.replace(leader.shot, targets=targets)
+            return dataclasses.replace(leader.framing, targets=targets)
     return own

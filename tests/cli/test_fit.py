@@ -120,7 +120,7 @@ def test_estimates_are_lined_up_with_keypoints_by_their_frame_numbers(monkeypatc
         assert len(path) == 10 and np.isnan(path[covered:]).all()
         raise InputError("lined up")
 
-    monkeypatch.setattr("nrmf_jax.tasks.video.fit_footage", fit_footage)
+    monkeypatch.setattr("nrmf_jax.tasks.people.fit_footage", fit_footage)
     people = [
         {"image_id": f"{n}.jpg", "keypoints": in_layout(PIXELS[n], "coco17").ravel().tolist()} for n in range(5, 15)
     ]

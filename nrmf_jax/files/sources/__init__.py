@@ -1,1 +1,1 @@
-"""One `Source` for each kind of input that can be fitted."""
+"""One `FileSource` for each kind of input that can be fitted."""

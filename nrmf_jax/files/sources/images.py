@@ -19,7 +19,7 @@ from nrmf_jax.detect.video import Footage, read_takes
 from nrmf_jax.detect.watching import watch_all
 from nrmf_jax.errors import InputError
 from nrmf_jax.files.paths import for_each_view
-from nrmf_jax.files.sources.source import Source, extent
+from nrmf_jax.files.sources.source import FileSource, extent
 from nrmf_jax.fitting.observation import Observation
 from nrmf_jax.fitting.result import Fit, Status, trusting_up_axis
 from nrmf_jax.io.atomic import atomic_path
@@ -47,7 +47,7 @@ class _Take(NamedTuple):
     fit: Fit
 
 
-class KeypointFiles(Source):
+class KeypointFiles(FileSource):
     """2D keypoints, in one file or folder for each camera."""
 
     residual_unit = "px"

@@ -9,7 +9,7 @@ from nrmf_jax.body.layouts import is_blazepose
 from nrmf_jax.detect.points import Points, follow_pose, read_points
 from nrmf_jax.detect.size import check_size
 from nrmf_jax.detect.tables import read_keypoint_table
-from nrmf_jax.files.sources.source import Source, extent
+from nrmf_jax.files.sources.source import FileSource, extent
 from nrmf_jax.fitting.observation import Observation
 from nrmf_jax.fitting.result import Fit
 from nrmf_jax.fitting.sources.joints import Joints
@@ -23,7 +23,7 @@ from nrmf_jax.tasks import joints, points
 _UNMIRROR = np.array([-1, 1, 1, 1])  # MMPose writes a camera's (x, y, z) as (-x, z, -y), which is left-handed
 
 
-class PointArray(Source):
+class PointArray(FileSource):
     """The prior's own joints, which are taken as they are given; or another program's points."""
 
     foreign: Points | None = None

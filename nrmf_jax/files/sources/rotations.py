@@ -12,7 +12,7 @@ from nrmf_jax.detect.generated import read_sample
 from nrmf_jax.detect.kinds import Kind, kind_of
 from nrmf_jax.errors import naming
 from nrmf_jax.files.options import FitOptions, ReadOptions
-from nrmf_jax.files.sources.source import Source, extent
+from nrmf_jax.files.sources.source import FileSource, extent
 from nrmf_jax.fitting.observation import Observation
 from nrmf_jax.fitting.result import Fit
 from nrmf_jax.fitting.sources.joints import Joints
@@ -25,7 +25,7 @@ from nrmf_jax.prior.model import Prior
 from nrmf_jax.tasks import joints, takes
 
 
-class RotationFile(Source):
+class RotationFile(FileSource):
     """A regressor's estimates, or any other file of rotations."""
 
     residual_unit = "degrees"
@@ -54,7 +54,7 @@ class RotationFile(Source):
         )
 
 
-class GeneratedMotion(Source):
+class GeneratedMotion(FileSource):
     """One sample of HumanML3D's features or MDM's results."""
 
     def read(self) -> None:

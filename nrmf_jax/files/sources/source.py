@@ -28,7 +28,7 @@ _HINTS = {
 }
 
 
-class Source(abc.ABC):
+class FileSource(abc.ABC):
     """One take. `read` replaces the attributes that the file states, or that are detected in it.
 
     Attributes:

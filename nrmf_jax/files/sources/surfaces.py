@@ -6,7 +6,7 @@ from typing import Any
 from nrmf_jax.body.model import BodyModel
 from nrmf_jax.detect.clouds import read_clouds
 from nrmf_jax.detect.markers import read_marker_take
-from nrmf_jax.files.sources.source import Source
+from nrmf_jax.files.sources.source import FileSource
 from nrmf_jax.fitting.observation import Observation
 from nrmf_jax.fitting.result import Fit
 from nrmf_jax.fitting.sources.markers import Markers
@@ -16,7 +16,7 @@ from nrmf_jax.tasks import biomechanics, surfaces
 _POOR = 0.03  # metres of residual
 
 
-class MarkerFile(Source):
+class MarkerFile(FileSource):
     """A C3D or TRC file, or a table."""
 
     names_bare_limbs = True
@@ -45,7 +45,7 @@ class MarkerFile(Source):
         biomechanics.write_biomechanics(path, result.motion, result.markers, labels)
 
 
-class CloudFiles(Source):
+class CloudFiles(FileSource):
     """Point clouds or depth images, which need a body with a skin."""
 
     body: BodyModel

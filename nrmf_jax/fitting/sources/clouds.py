@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from nrmf_jax import geometry
 from nrmf_jax.arrays import AnyArray
 from nrmf_jax.body import human
-from nrmf_jax.body.surface import BETAS, Skin
+from nrmf_jax.body.surface import BETAS, Surface
 from nrmf_jax.fitting.noise import estimate_noise
 from nrmf_jax.fitting.observation import FREE, Guess, Observation, Posed, Round, guess_from_fit, replace
 from nrmf_jax.fitting.result import Fit
@@ -62,7 +62,7 @@ class Clouds(Observation):
     joints: Float[AnyArray, "frames 22 3"]
     sensor: Float[AnyArray, "3"]
     noise: Float[AnyArray, ""]
-    skin: Skin
+    skin: Surface
     shape: BodyShape | None
     stage: Float[AnyArray, "3"] = dataclasses.field(default_factory=_ROUNDS[0].copy)
 
