@@ -105,7 +105,7 @@ def test_mediapipes_three_kinds_of_landmark_are_told_apart():
     with pytest.raises(InputError, match="image_size"):
         read_footage([normalised], None, layout=None, fps=None, person=0)
     both = read_footage([np.dstack([scored(pixels), world])], None, layout=None, fps=None, person=0)
-    np.testing.assert_allclose(both.solid[0][:, keypoints.among("heel")], world[:, 29:31])
+    np.testing.assert_allclose(both.landmarks[0][:, keypoints.among("heel")], world[:, 29:31])
 
 
 def test_mmposes_3d_results_are_unmirrored_and_one_person_is_followed_whatever_their_order(tmp_path, capsys):
