@@ -62,8 +62,10 @@ def test_a_result_that_is_fed_back_compiles_nothing(stored, caplog):
 @pytest.mark.parametrize("run", [lambda f: f, jax.jit, lambda f: lambda x: jax.vmap(f)(np.array([x, 9.0]))[0]])
 def test_a_loop_takes_the_same_steps_plainly_and_traced(run):
     def total(x):
-        rows = np.arange(5, dtype=np.float32)
-        return programs.each_while(lambda sum, row: sum + x * row, 0 * x, rows, wanted=lambda sum, _: sum < 5, reads=x)
+        def add_below_five(so_far, row):
+            return programs.cond(so_far < 5, lambda so_far: so_far + x * row, so_far), None
+
+        return programs.scan(add_below_five, 0 * x, np.arange(5, dtype=np.float32))[0]
 
     assert run(total)(2.0) == 6 and jax.grad(total)(2.0) == 3
 
