@@ -25,6 +25,7 @@ def test_the_api_reference_is_that_of_the_code():
     assert api_reference.PAGE.read_text("utf-8") == api_reference.render(), "run `python -m tools.api_reference`"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXEMPLIFIED)
 def test_the_example_in_a_docstring_holds(name):
     (test,) = doctest.DocTestFinder(recurse=False).find(operator.attrgetter(name)(nrmf_jax), name)

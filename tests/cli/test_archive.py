@@ -137,6 +137,7 @@ def test_names_stay_text_in_a_spreadsheet():
     assert all(row[name][0] == "." or row[name][0].isalpha() for row in rows("r.csv") for name in ("input", "output"))
 
 
+@pytest.mark.slow
 def test_a_fits_row_has_its_residual_and_the_scores_of_its_result(monkeypatch):
     result = fitted(walk(60), Status.OUT_OF_STEPS)
     result = type(result)(**vars(result) | {"residual": 0.012})

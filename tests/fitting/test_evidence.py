@@ -73,12 +73,14 @@ def test_a_take_on_a_map_is_read_filled_and_written_to_the_millimetre(tmp_path):
     assert np.linalg.norm(np.load(tmp_path / "out.npz")["joints"] - joints_of(truth), axis=-1).max() < 0.005
 
 
+@pytest.mark.slow
 def test_markers_far_from_the_origin_are_fitted_as_those_near_it(prior, markers):
     near, far = (fit_markers(prior, markers + place, VICON, fps=30) for place in (0, FAR))
     np.testing.assert_allclose(far.markers - FAR, near.markers, atol=1e-3)
     assert far.floor == pytest.approx(near.floor + FAR[1], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_no_marker_moves_off_the_skin_to_hide_a_miss(prior, markers):
     pushed_up = nrmf_jax.fit(prior, Markers(markers, VICON), floor=0.3, weights=nrmf_jax.Weights(floor=1e7))
     limits = 3 * np.sort(marker_sites(VICON).spreads) + 0.03
@@ -86,6 +88,7 @@ def test_no_marker_moves_off_the_skin_to_hide_a_miss(prior, markers):
     assert pushed_up.residual > 0.02
 
 
+@pytest.mark.slow
 def test_fit_and_fit_markers_are_one_algorithm(prior, markers):
     general, special = nrmf_jax.fit(prior, Markers(markers, VICON)), fit_markers(prior, markers, VICON, fps=30)
     np.testing.assert_allclose(general.markers, special.markers, atol=1e-4)

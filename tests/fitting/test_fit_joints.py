@@ -24,6 +24,7 @@ def fitted(prior, joints, **options):
     return joints_of(result.motion)
 
 
+@pytest.mark.slow
 def test_exact_joints_of_odd_proportions_come_back(prior):
     motion = walk()
     skeleton = human.SKELETON.with_offsets(0.85 * human.SKELETON.offsets + 0.015 * NOISE[0])
@@ -80,6 +81,7 @@ def test_the_shortest_clips_work(prior, frames):
     assert metrics.mpjpe(fitted(prior, TRUTH[:frames]), TRUTH[:frames]) < 0.015
 
 
+@pytest.mark.slow
 def test_a_long_clip_has_no_seam_and_survives_a_blackout(prior):
     truth = joints_of(walk(480))
     seen = truth + 0.02 * NOISE
@@ -130,12 +132,14 @@ def test_the_callers_precision_does_not_reach_the_fit(prior):
             np.testing.assert_array_equal(fit_joints(prior, joints).motion.rotations, expected, strict=True)
 
 
+@pytest.mark.slow
 def test_clips_of_different_lengths_are_fitted_together_as_they_are_alone(prior):
     clips = [(TRUTH + 0.03 * NOISE[frames : frames + 90])[:frames] for frames in (90, 3, 2)]
     for clip, result in zip(clips, fit_joint_clips(prior, clips, batch=2), strict=True):
         assert metrics.mpjpe(joints_of(result.motion), joints_of(fit_joints(prior, clip).motion)) < 2e-4
 
 
+@pytest.mark.slow
 def test_the_manuals_own_observation_works_as_written(prior):
     manual = (Path(__file__).parents[2] / "docs" / "fitting.md").read_text("utf-8")
     (example,) = (block for block in re.findall(r"```python\n(.*?)```", manual, re.S) if "WristSensors" in block)

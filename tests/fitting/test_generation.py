@@ -122,6 +122,7 @@ def test_an_aligned_take_follows_on_from_the_first():
     assert list(np.flatnonzero(np.isfinite(editing.spread(first, 1.9).translation[:, 0]))) == list(range(0, 58, 3))
 
 
+@pytest.mark.slow
 def test_another_skeleton_needs_no_initialiser_dynamics_or_contacts():
     prior = jax.jit(lambda: init_prior(PriorConfig(fields=(FieldConfig(hidden=(8,)),) * 3), CHAIN))()
     sample = nrmf_jax.sample_motion(prior, KEY, seconds=1)

@@ -54,6 +54,7 @@ class Radars(nrmf_jax.Observation):
         return unknown.at[:, TRACKED].set(self.ranges * self.directions), 0.005
 
 
+@pytest.mark.slow
 def test_a_new_kind_of_evidence_is_fitted_alone_from_its_own_first_guess(prior):
     truth = joints_of(walk(400, 120.0)) + np.array([3, 0, -5])
     ranges = np.linalg.norm(truth[:, TRACKED], axis=-1, keepdims=True)
@@ -63,6 +64,7 @@ def test_a_new_kind_of_evidence_is_fitted_alone_from_its_own_first_guess(prior):
     assert result.residuals[0].shape == (400,) and list(np.flatnonzero(result.observed.any(0))) == sorted(TRACKED)
 
 
+@pytest.mark.slow
 def test_evidence_without_a_first_guess_starts_from_a_standing_body(prior):
     @jax.tree_util.register_dataclass
     @dataclasses.dataclass
@@ -77,6 +79,7 @@ def test_evidence_without_a_first_guess_starts_from_a_standing_body(prior):
     assert metrics.mpjpe(joints_of(fit(prior, Plain(turned)).motion), turned) < 0.01
 
 
+@pytest.mark.slow
 def test_a_camera_shows_the_legs_that_markers_miss(prior, markers):
     upper = np.where(markers[..., 1:2] > 0.85, markers, np.nan)
     seen = nrmf_jax.observe_keypoints(PIXELS, cameras=[CAMERA])
@@ -115,6 +118,7 @@ def test_running_out_of_steps_is_told_from_bad_input(prior):
     assert result.status == Status.OUT_OF_STEPS and "more steps" in result.reason
 
 
+@pytest.mark.slow
 def test_poses_betas_and_trans_replay_on_a_model_with_other_bones(tmp_path, body):
     rng, parents = np.random.default_rng(0), [*human.PARENTS, 20, 21]
     rest = joints_of(Motion(human.SKELETON, quaternions(np.zeros((1, 22, 3))), np.array([[0, -0.23, 0.03]]), 1.0))[0]

@@ -65,6 +65,7 @@ def test_markers_are_fitted_through_gaps_strays_and_a_swap(prior, body, walk):
     assert np.isnan(fit.markers[:, 41]).all()
 
 
+@pytest.mark.slow
 def test_a_rigid_marker_with_an_unknown_name_is_fitted(prior, body, walk):
     worn, column = wear_markers(body, walk, None, np.random.default_rng(0)), VICON.index("LSHN")
     seen = worn.copy()
@@ -73,6 +74,7 @@ def test_a_rigid_marker_with_an_unknown_name_is_fitted(prior, body, walk):
     assert np.linalg.norm(fit.markers[:, column] - worn[:, column], axis=-1).max() < 0.01
 
 
+@pytest.mark.slow
 def test_the_lower_body_alone_carries_a_whole_trunk(prior, body, walk):
     worn = wear_markers(body, walk, None, np.random.default_rng(0))[:, VICON.index("LFWT") :]
     unseen = np.full((len(worn), 41 - worn.shape[1], 3), np.nan)  # as many markers as above compile nothing new
@@ -83,6 +85,7 @@ def test_the_lower_body_alone_carries_a_whole_trunk(prior, body, walk):
     assert not fit.observed[:, human.indices("spine3", "head", "shoulder", "wrist")].any()
 
 
+@pytest.mark.slow
 def test_one_view_of_points_gives_the_motion_despite_strays_and_empty_frames(prior, body, walk):
     clouds, sensor = scan(body, walk, None, np.random.default_rng(0))
     clouds[10] = clouds[11] = np.zeros((0, 3))
@@ -90,6 +93,7 @@ def test_one_view_of_points_gives_the_motion_despite_strays_and_empty_frames(pri
     assert limb_error(fit.motion, walk) < 0.07 and fit.residual < 0.015
 
 
+@pytest.mark.slow
 def test_inverse_kinematics_meets_its_targets_in_different_ways(prior, walk):
     truth = world_frames(walk)[0][3]
     targets = truth.copy()

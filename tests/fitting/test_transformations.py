@@ -72,9 +72,11 @@ def fits(prior):
 
 
 @pytest.mark.parametrize("kind", ["joints", "markers", "keypoints", "points, briefly", "inbetween", "clean"])
-def test_a_compiled_batch_of_any_fit_gives_the_plain_calls_values_and_lowers_for_accelerators(fits, kind):
+def test_a_sharded_batch_of_any_fit_gives_the_plain_calls_values_and_lowers_for_accelerators(fits, kind):
     amounts = np.float32([0, 0.2])
-    batch = jax.jit(jax.vmap(lambda x: fits[kind](x).joints()))
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], ("clips",)), jax.P("clips")
+    each = jax.vmap(lambda x: fits[kind](x).joints())
+    batch = jax.jit(jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split))
     plain = np.stack([joints_of(fits[kind](amount)) for amount in amounts])
     assert metrics.mpjpe(batch(amounts), plain) < 5e-4 < metrics.mpjpe(*plain)
     program = jax.export.export(batch, platforms=["cuda", "tpu"])(amounts).mlir_module()
@@ -90,13 +92,6 @@ def test_the_gradient_of_any_fit_matches_finite_differences(fits, kind):
     above, below = float(reach(0.02)), float(reach(-0.02))
     assert value == pytest.approx((above + below) / 2, abs=1e-3)
     assert 0.1 < gradient == pytest.approx((above - below) / 0.04, rel=0.15 if kind.startswith("points") else 0.05)
-
-
-@pytest.mark.parametrize("kind", ["joints", "markers", "keypoints", "points, briefly", "inbetween", "clean"])
-def test_any_fit_passes_the_checks_of_shard_map(fits, kind):
-    mesh, split = jax.sharding.AbstractMesh((2,), ("clips",)), jax.P("clips")
-    sharded = jax.shard_map(jax.vmap(lambda x: fits[kind](x).rotations), mesh=mesh, in_specs=split, out_specs=split)
-    assert jax.eval_shape(sharded, np.zeros(4, np.float32)).shape == (4, 24, 22, 4)
 
 
 def test_a_batch_of_fits_exports_with_a_symbolic_size_from_bfloat16(prior):

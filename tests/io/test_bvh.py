@@ -141,6 +141,7 @@ def test_nan_cells_are_missing_data_and_stay_so(save, tmp_path, cell):
     np.testing.assert_array_equal(read_bvh(tmp_path / "out.bvh").values, read_bvh(take.path).values)
 
 
+@pytest.mark.slow
 @quick
 @given(st.data())
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(save, data):
