@@ -95,7 +95,6 @@ class FrozenParam(nnx.Variable):
     """A weight that NNX's optimisers and gradients pass over, since they look for `nnx.Param`."""
 
 
-@nnx.register_data_type
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Prior:
@@ -199,6 +198,9 @@ class Prior:
         for name, rate in zip(ORDERS[1:], rates, strict=False):
             if np.shape(rate) != (*shape[:-1], 3):
                 raise InputError(f"the {name} has shape {np.shape(rate)}; these poses need {(*shape[:-1], 3)}")
+
+
+nnx.register_data_type(Prior)  # not as a decorator, since Flax 0.12.1 returns None
 
 
 def with_trainable(prior: Prior, trainable: bool) -> Prior:
