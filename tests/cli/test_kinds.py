@@ -61,6 +61,7 @@ def save_mdm(path):
     np.save(path, {"motion": motion, "text": ["a", "b", "c"], "lengths": np.array([12, 7, 12]), "num_samples": 3})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS)
 def test_every_command_reads_a_regressors_file_alike(capsys, command):
     joblib.dump({n: {"pose": POSES[n:], "trans": WALK.translation[n:]} for n in (0, 2)}, "a.pkl")

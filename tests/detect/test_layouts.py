@@ -108,6 +108,7 @@ def test_mediapipes_three_kinds_of_landmark_are_told_apart():
     np.testing.assert_allclose(both.landmarks[0][:, keypoints.among("heel")], world[:, 29:31])
 
 
+@pytest.mark.slow
 def test_mmposes_3d_results_are_unmirrored_and_one_person_is_followed_whatever_their_order(tmp_path, capsys):
     x, y, z = np.moveaxis(BODY[:, ORDERS["h36m17"]] - BODY[:, :1], -1, 0)
     written = np.stack([-x, -z, y - y.min(1, keepdims=True)], -1)  # (-x, z, -y) of a camera that sees (x, -y, -z)

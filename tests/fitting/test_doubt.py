@@ -50,6 +50,7 @@ def test_a_second_of_no_body_is_doubtful(prior):
     assert doubtful[SECOND].all() and not doubtful[:25].any() and not doubtful[65:].any()
 
 
+@pytest.mark.slow
 def test_swapped_labels_of_the_feet_are_put_right(prior):
     worn = wear_markers(nrmf_jax.load_body(), walk(24), None, np.random.default_rng(0))
     left, right = ([VICON.index(side + name) for name in ("ANK", "HEE", "TOE", "MT5")] for side in "LR")

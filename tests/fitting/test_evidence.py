@@ -46,6 +46,7 @@ def test_the_floor_is_not_put_above_a_brief_step_down(prior):
     assert fit_joints(prior, truth).floor < 0.03
 
 
+@pytest.mark.slow
 def test_a_stated_up_axis_is_believed(tmp_path):
     upside_down = joints_of(walk(60)) @ Rotation.from_euler("z", 180, degrees=True).as_matrix()
     np.save(tmp_path / "hanging.npy", upside_down)

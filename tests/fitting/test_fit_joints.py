@@ -124,6 +124,7 @@ def test_a_new_length_compiles_nothing(prior, caplog):
     assert "Compiling" in caplog.text
 
 
+@pytest.mark.slow
 def test_the_callers_precision_does_not_reach_the_fit(prior):
     seen = np.float16(TRUTH + 0.02 * NOISE[:90])
     expected = fit_joints(prior, np.float32(seen)).motion.rotations

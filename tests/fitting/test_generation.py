@@ -20,6 +20,7 @@ KEY = jax.random.key(0)
 FRAMES = 90  # the demo's, so that its programs are reused
 
 
+@pytest.mark.slow
 def test_the_demo_repairs_what_it_damaged(tmp_path, capsys):
     assert main(["demo", "-o", str(tmp_path)]) == 0
     assert "made this motion itself" in capsys.readouterr().out
@@ -50,6 +51,7 @@ def test_samples_move_on_the_floor_and_the_command_repeats_them(prior, tmp_path)
     np.testing.assert_array_equal(stored["contacts"], contacts[1])
 
 
+@pytest.mark.slow
 def test_long_samples_do_not_settle_into_stillness(prior):
     motion = jax.device_get(nrmf_jax.sample_motion(prior, KEY, seconds=40, count=4, refine=False).motion)
     for clip in zip(motion.rotations, motion.translation, strict=True):

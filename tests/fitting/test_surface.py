@@ -52,6 +52,7 @@ def test_rough_joints_know_which_of_them_to_trust(body, walk):
     assert expected[:12].max() < 0.075 < expected[12:, human.LEGS].min()
 
 
+@pytest.mark.slow
 def test_markers_are_fitted_through_gaps_strays_and_a_swap(prior, body, walk):
     worn = wear_markers(body, walk, None, np.random.default_rng(0))
     seen, knees = worn.copy(), [VICON.index("LKNE"), VICON.index("RKNE")]

@@ -123,6 +123,7 @@ def test_another_subjects_skeleton_is_not_used(tmp_path):
         read_amc(tmp_path / "07_01.amc")
 
 
+@pytest.mark.slow
 @settings(max_examples=300, deadline=None, derandomize=True, database=None)
 @given(st.data())
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(read, data):

@@ -113,6 +113,7 @@ def test_one_take_on_three_rigs_retargets_alike(real_data, rig, limit):
     assert np.linalg.norm(joints(f"07_01_{rig}.bvh") - joints("07_01.amc"), axis=-1).mean() < limit
 
 
+@pytest.mark.slow
 def test_real_exporters_stand_bend_and_round_trip(real_data, tmp_path):
     not_bodies = ("pybvh_full_precision_frame_time", "pybvh_rotation_first_root")
     files = [file for file in sorted((real_data("formats") / "bvh").iterdir()) if file.stem not in not_bodies]

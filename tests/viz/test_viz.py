@@ -58,8 +58,8 @@ def test_a_sheet_shows_each_row_over_time_and_nothing_for_what_is_missing(rows):
 
 def test_versions_of_one_take_share_a_camera_and_other_takes_do_not(rows):
     figures = _scene.stage(rows | {"elsewhere": rows[LABEL] + [5, 0, 0]}, None, None, None)
-    np.testing.assert_array_equal(figures[0].shot.targets, figures[1].shot.targets)
-    assert figures[2].shot.targets[0, 0] == pytest.approx(8, abs=0.1)
+    np.testing.assert_array_equal(figures[0].framing.targets, figures[1].framing.targets)
+    assert figures[2].framing.targets[0, 0] == pytest.approx(8, abs=0.1)
 
 
 def test_a_gif_plays_in_real_time(rows):
@@ -111,6 +111,7 @@ onload = () => {
 </script>"""
 
 
+@pytest.mark.slow
 def test_the_page_plays_scrubs_and_orbits_in_a_browser(rows, tmp_path):
     browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if browser is None:
