@@ -52,6 +52,15 @@ def walk(frames=90, fps=30.0, *, cadence=0.9, stride=0.4):
     return motion
 
 
+def planted_walk(frames=90):
+    """That walk, carried by the toe that goes backwards, which then does not slide."""
+    motion = dataclasses.replace(walk(frames), translation=np.zeros((frames, 3)))
+    toes = joints_of(motion)[:, human.TOES]
+    swinging = np.diff(toes[..., 2], axis=0)
+    path = np.stack([np.zeros(frames), 0.01 - toes[..., 1].min(1), np.append(0, -swinging.min(1).cumsum())], -1)
+    return dataclasses.replace(motion, translation=np.float32(path))
+
+
 def squats(seconds=3.0, fps=30.0):
     """Knee bends on planted feet, with swinging arms."""
     time = np.arange(round(seconds * fps)) / fps

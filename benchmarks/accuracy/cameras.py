@@ -20,21 +20,23 @@ from nrmf_jax.training.corpus import load_corpus
 from tools.lifter import studio
 
 SIZE = (640, 400)
-MOVES = ("Handheld", "Panning", "Walking along")
+MOVES = ("Handheld", "Panning", "Walking along", "Following", "Circling")
 _TRAVEL = (1.5, 4.5)  # metres that the person covers
 _DISTANCE, _HEIGHT = 4.0, 1.4  # metres, of the camera
 
 
-def film(path: Path, clip: Motion, move: str, rng: np.random.Generator) -> None:
-    """A video from the side of the person's path, with a random lens."""
+def film(path: Path, clip: Motion, move: str, rng: np.random.Generator) -> Camera:
+    """Write a video, with a random lens. The camera begins beside the person's path, unless it follows them."""
 
     def sway(spread: float) -> np.ndarray:
         noise = gaussian_filter1d(rng.normal(size=(10 * clip.frames, 3)), 10, axis=0)
         return spread * noise[: clip.frames] / noise.std()
 
     hips = gaussian_filter1d(clip.translation, 8, axis=0, mode="nearest") * [1, 0, 1]
-    side = np.cross(hips[-1] - hips[0], [0, 1, 0])
-    centres = _DISTANCE * side / np.linalg.norm(side) + [0, _HEIGHT, 0] + sway(0.01) + hips * (move == "Walking along")
+    back = (hips[0] - hips[-1]) / np.linalg.norm(hips[0] - hips[-1])
+    around = {"Following": 0.3, "Circling": np.linspace(-np.pi / 2, -0.8, clip.frames)}.get(move, -np.pi / 2)
+    centres = _DISTANCE * Rotation.from_rotvec(np.outer(around, [0, 1, 0])).apply(back) + [0, _HEIGHT, 0]
+    centres = centres + sway(0.01) + hips * (move not in ("Handheld", "Panning"))
     forward = hips * (move != "Handheld") + [0, 0.9, 0] - centres
     right = np.cross(forward, [0, 1, 0])
     axes = np.stack([right, np.cross(forward, right), forward], 1)
@@ -43,6 +45,7 @@ def film(path: Path, clip: Motion, move: str, rng: np.random.Generator) -> None:
     matrix = guess_camera(SIZE, rng.uniform(0.65, 0.95) * max(SIZE)).matrix
     camera = Camera(matrix=matrix, rotation=rotations, translation=-np.einsum("txy,ty->tx", rotations, centres))
     studio.record(path, [(clip, studio.dress(load_body(), clip.skeleton, rng))], camera, rng)
+    return camera
 
 
 def world_error(fitted: Motion, truth: Motion) -> float:

@@ -1,25 +1,26 @@
-"""How a camera turns, and its focal length, from corners that are tracked in the background.
+"""How a camera moves, and its focal length, from corners that are tracked in the background.
 
 Corners are followed by Lucas-Kanade flow from a keyframe, which is renewed when too many are lost or they have moved
-far. Each frame keeps a few pairs of places. When a shot is over, a rotation is fitted to each frame's pairs, with the
-focal length that lets rotations explain them best.
+far. Each frame keeps the pairs of places. When a shot is over, a rotation is fitted to each frame's pairs, with the
+focal length that lets rotations explain them best. If they cannot, the camera travels, and `bundle` finds its path.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, UInt8
+from jaxtyping import Bool, Float, Int, UInt8
 from scipy.spatial.transform import Rotation, Slerp
 
 from nrmf_jax.body.camera import guess_camera
+from nrmf_jax.detect import bundle
 from nrmf_jax.io.detections import Shot
 from nrmf_jax.io.film import Image, video_extra
 
 Grey = UInt8[np.ndarray, "height width"]
 Pairs = Float[np.ndarray, "frames 2 corners 2"]  # in the keyframe and in the frame, from the centre; NaN for none
 SIDE = 480  # pixels along the longer side of the image in which corners are tracked. All pixels below are of that
-_CORNERS, _KEPT, _FEWEST = 160, 48, 10  # that are tracked, that a frame keeps, and that tell a rotation
+_CORNERS, _FEWEST = 128, 10  # that are tracked, and that tell a rotation
 _SPACING = 12  # pixels between corners
 _FAINTEST = 2e-4  # the smaller eigenvalue of a corner's gradients, in OpenCV's scale, below which it is noise
 _ROUND_TRIP = 0.5  # pixels by which a corner may miss its place when it is tracked back
@@ -32,8 +33,14 @@ _FIXED = 0.004  # radians within which a fixed camera stays
 _TELLING = 12  # pixels that corners must move to tell the focal length, or travel
 _FOCALS = np.geomspace(0.35, 4, 50)  # in longer sides of the image: from 12 to 140 mm
 _DISTINCT = (5, 1.3)  # so many of those steps either way must make the misses so many times as large
-_EXPLAINED = 1.0  # pixels of misses up to which a focal length is believed
-_PARALLAX, _OFTEN = 2.5, 0.25  # the camera travels if rotations miss by so many pixels in this share of the frames
+_EXPLAINED = 1.0  # pixels of misses up to which a focal length, or a camera's path, is believed
+_PARALLAX = 3.0  # the camera travels if its turns alone miss by so many times as much as with travel
+_UNEXPLAINED, _OFTEN = 2.5, 0.25  # or if they miss by so many pixels in this share of the frames
+_SAMPLED = 5  # frames of a keyframe, and keyframes of a shot, that are enough to judge by
+_FACTORS, _FINE_FACTORS = 1.2 ** np.arange(-4, 6), 1.05 ** np.arange(-3, 3)  # on a travelling camera's focal length
+_LENS_SPREAD = 0.3  # of their logarithm
+_EVIDENCE = 30  # the degrees of freedom that the corners' misses are worth, since their errors are alike
+_CLEARLY = 4  # the chi-squared by which two steps either way must be worse
 
 
 class Corners(NamedTuple):
@@ -47,6 +54,19 @@ class Corners(NamedTuple):
     keyframe: int
     pairs: Float[np.ndarray, "2 corners 2"]
     followed: float
+
+
+class _Span(NamedTuple):
+    """The frames that share a keyframe."""
+
+    keyframe: int
+    frames: list[int]
+    pairs: Pairs
+
+    @property
+    def sample(self) -> Pairs:
+        """The last frame's, and those of a few before it."""
+        return self.pairs[:: -1 - len(self.pairs) // _SAMPLED][::-1]
 
 
 def reduced(image: Image) -> Grey:
@@ -68,46 +88,53 @@ class CornerTracker:
         self._last: tuple[int, Grey] | None = None
         self._keyframe = 0
         self._found = 0
-        self._pairs = np.zeros((2, 0, 2), np.float32)
+        self._pairs = np.full((2, _CORNERS, 2), np.nan, np.float32)
 
     def track(self, frame: int, grey: Grey, people: Float[np.ndarray, "people landmarks 2"]) -> Corners:
         """Follow the corners into a frame. `people` are those of the frame before, in the video's own pixels."""
-        pairs = np.full((2, _KEPT, 2), np.nan, np.float32)
         last, self._last = self._last, (frame, grey)
         if last is None:
-            return Corners(frame, pairs, np.nan)
+            return Corners(frame, self._pairs.copy(), np.nan)
         clear = self._clear_of(people, grey.shape)
         if self._is_spent(frame):
             self._renew(*last, clear)
         followed = self._follow(last[1], grey, clear)
-        count = self._pairs.shape[1]
-        chosen = np.linspace(0, count - 1, min(count, _KEPT)).astype(int)
-        pairs[:, : len(chosen)] = self._pairs[:, chosen] - (np.array(grey.shape[::-1]) - 1) / 2
-        return Corners(self._keyframe, pairs, followed)
+        return Corners(self._keyframe, self._pairs - (np.array(grey.shape[::-1], np.float32) - 1) / 2, followed)
+
+    @property
+    def _alive(self) -> Int[np.ndarray, " alive"]:
+        return np.flatnonzero(np.isfinite(self._pairs[1, :, 0]))
 
     def _is_spent(self, frame: int) -> bool:
-        if self._pairs.shape[1] < max(_SURVIVORS * self._found, _FEWEST) or frame - self._keyframe > self._lifetime:
+        if len(self._alive) < max(_SURVIVORS * self._found, _FEWEST) or frame - self._keyframe > self._lifetime:
             return True
-        return bool(np.median(np.linalg.norm(self._pairs[1] - self._pairs[0], axis=-1)) > _FARTHEST)
+        return bool(np.median(np.linalg.norm(np.subtract(*self._pairs[:, self._alive]), axis=-1)) > _FARTHEST)
 
     def _renew(self, frame: int, grey: Grey, clear: Grey) -> None:
-        strength = self._cv2.cornerMinEigenVal(grey, 5)
-        mask = clear * (strength > _FAINTEST)
+        """Corners that are still distinct keep their rows, and new ones take the others."""
+        mask = clear * (self._cv2.cornerMinEigenVal(grey, 5) > _FAINTEST)
+        columns, rows = self._pairs[1, self._alive].round().astype(int).T
+        self._pairs[:, self._alive[mask[rows, columns] == 0]] = np.nan
+        for place in self._pairs[1, self._alive].round().astype(int).tolist():
+            self._cv2.circle(mask, place, _SPACING, 0, -1)
+        free = np.setdiff1d(np.arange(_CORNERS), self._alive)
         corners = self._cv2.goodFeaturesToTrack(grey, _CORNERS, 0.003, _SPACING, mask=mask, blockSize=5)
-        corners = np.zeros((0, 2), np.float32) if corners is None else corners.reshape(-1, 2)
+        if corners is not None:
+            self._pairs[1, free[: len(corners)]] = corners.reshape(-1, 2)[: len(free)]
+        self._pairs[0] = self._pairs[1]
         self._keyframe = frame
-        self._found = len(corners)
-        self._pairs = np.stack([corners, corners])
+        self._found = len(self._alive)
 
     def _follow(self, before: Grey, grey: Grey, clear: Grey) -> float:
-        if not len(corners := np.ascontiguousarray(self._pairs[1])):
+        if not len(alive := self._alive):
             return np.nan
-        flow = self._cv2.calcOpticalFlowPyrLK
+        corners, flow = self._pairs[1, alive], self._cv2.calcOpticalFlowPyrLK
         ahead, found, _ = flow(before, grey, corners, None, winSize=(15, 15), maxLevel=3)
         back, returned, _ = flow(grey, before, ahead, None, winSize=(15, 15), maxLevel=3)
         good = (found & returned).ravel().astype(bool) & (np.linalg.norm(back - corners, axis=-1) < _ROUND_TRIP)
         columns, rows = np.nan_to_num(ahead).clip(0, np.array(grey.shape[::-1]) - 1).astype(int).T
-        self._pairs = np.stack([self._pairs[0], ahead])[:, good & (clear[rows, columns] > 0)]
+        self._pairs[1, alive] = ahead
+        self._pairs[:, alive[~good | (clear[rows, columns] == 0)]] = np.nan
         return float(good.mean()) if len(good) >= _FEWEST else np.nan
 
     def _clear_of(self, people: Float[np.ndarray, "people landmarks 2"], shape: tuple[int, ...]) -> Grey:
@@ -139,21 +166,40 @@ def describe_shot(flows: dict[int, Corners], frames: range, size: tuple[int, int
 
     moving = usable & ~still
     telling = pairs[moving][_median(moves[moving]) > _TELLING]
-    telling = telling[:: 1 + len(telling) // 60]
+    telling = telling[:: 1 + len(telling) // 30]
     if len(telling) and not focal and (measured := _measure_focal(telling)):
         shot = shot._replace(focal=measured * max(size), focal_source="measured")
-    travels = len(telling) and np.mean(_fit_rotations(telling, scale * shot.focal)[1] > _PARALLAX) > _OFTEN
+
+    groups: dict[int, list[int]] = {}
+    for frame in np.array(numbers)[usable].tolist():
+        groups.setdefault(flows[frame].keyframe, []).append(frame)
+    spans = [_Span(keyframe, each, np.stack([flows[n].pairs for n in each])) for keyframe, each in groups.items()]
+    moved = set(np.array(numbers)[moving].tolist())
+    shifted = [
+        index
+        for index, span in enumerate(spans)
+        if span.frames[-1] in moved and _shows_parallax(span.sample, scale * shot.focal)
+    ]
+    unexplained = len(telling) and np.mean(_fit_rotations(telling, scale * shot.focal)[1] > _UNEXPLAINED) > _OFTEN
+    if shifted and not focal:
+        first = max(min(shifted[len(shifted) // 2] - _SAMPLED // 2, len(spans) - _SAMPLED), 0)
+        samples = [span.sample for span in spans[first : first + _SAMPLED]]
+        if measured := _focal_in_travel(samples, scale * shot.focal):
+            shot = shot._replace(focal=measured / scale, focal_source="measured")
+    if shifted or unexplained:
+        rotations, steps = _follow_travel(spans, frames, scale * shot.focal)
+        return shot._replace(camera="travelling", rotations=rotations.as_rotvec(), steps=steps)
 
     relative = np.tile(np.eye(3), (len(numbers), 1, 1))
-    for part in np.array_split(np.flatnonzero(moving), 1 + len(numbers) // 1000):
+    for part in np.array_split(np.flatnonzero(moving), 1 + len(numbers) // 300):
         relative[part] = _fit_rotations(pairs[part], scale * shot.focal)[0]
-    steps = {
+    turns = {
         frame: (flows[frame].keyframe, turn) for frame, turn, ok in zip(numbers, relative, usable, strict=True) if ok
     }
-    rotations = _chain(steps, frames)
-    if np.quantile((rotations * rotations.mean().inv()).magnitude(), 0.98) < _FIXED and not travels:
+    rotations = _chain(turns, frames)
+    if np.quantile((rotations * rotations.mean().inv()).magnitude(), 0.98) < _FIXED:
         return shot._replace(camera="fixed")
-    return shot._replace(camera="travelling" if travels else "turning", rotations=rotations.as_rotvec())
+    return shot._replace(camera="turning", rotations=rotations.as_rotvec())
 
 
 def rotations_for(shot: Shot, focal: float, size: tuple[int, int]) -> Float[np.ndarray, "frames 3 3"]:
@@ -191,15 +237,72 @@ def _fit_rotations(pairs: Pairs, focal: float) -> tuple[Float[np.ndarray, "frame
 
 
 def _measure_focal(pairs: Pairs) -> float | None:
-    """The one of `_FOCALS`, refined by a parabola, that explains the corners well and clearly best."""
+    """The one among `_FOCALS` with which turns explain the corners well, and clearly best."""
     misses = np.array([_fit_rotations(pairs, SIDE * focal)[1].mean() for focal in _FOCALS])
     best = int(misses.argmin())
     steps, factor = _DISTINCT
     rivals = misses[np.clip([best - steps, best + steps], 0, len(misses) - 1)]
-    if misses[best] > _EXPLAINED or rivals.min() <= factor * misses[best]:
+    return _least(_FOCALS, misses**2) if misses[best] <= _EXPLAINED and rivals.min() > factor * misses[best] else None
+
+
+def _least(focals: Float[np.ndarray, " focals"], costs: Float[np.ndarray, " focals"]) -> float:
+    """Of a geometric series, refined by a parabola."""
+    best = int(costs.argmin())
+    if best in (0, len(costs) - 1):
+        return float(focals[best])
+    below, at, above = costs[best - 1 : best + 2]
+    return float(focals[best] * (focals[1] / focals[0]) ** (0.5 * (below - above) / (below - 2 * at + above)))
+
+
+def _adjust(spans: Iterable[Pairs], focal: float) -> Iterator[bundle.Bundle]:
+    """The bundles of keyframes that follow one another, in one unit."""
+    last = None
+    for pairs in spans:
+        known = last and bundle.handed_on(*last, pairs, focal)
+        found = bundle.adjust(pairs, focal, _fit_rotations(pairs, focal)[0], known)
+        last = (found, pairs) if _is_explained(found) else last
+        yield found
+
+
+def _is_explained(found: bundle.Bundle) -> bool:
+    return bool(np.median(_median(found.misses)) <= _EXPLAINED)
+
+
+def _shows_parallax(pairs: Pairs, focal: float) -> bool:
+    """Whether travel explains one keyframe's corners, and turns alone do not."""
+    turned = _fit_rotations(pairs, focal)[1].max()
+    return bool(turned > _EXPLAINED and turned > _PARALLAX * _median(next(_adjust([pairs], focal)).misses).max())
+
+
+def _focal_in_travel(spans: Sequence[Pairs], usual: float) -> float | None:
+    """The likeliest near the usual one, if the corners tell: a camera that does not turn hardly shows its lens."""
+
+    def costs_at(focals: np.ndarray) -> np.ndarray:
+        return np.array([sum(found.cost for found in _adjust(spans, focal)) for focal in focals])
+
+    def likeliest(focals: np.ndarray, costs: np.ndarray) -> float:
+        return _least(focals, _EVIDENCE * np.log(costs) + (np.log(focals / usual) / _LENS_SPREAD) ** 2)
+
+    costs = costs_at(coarse := usual * _FACTORS)
+    best = np.abs(coarse - (rough := likeliest(coarse, costs))).argmin()
+    if _EVIDENCE * np.log(costs[np.clip([best - 2, best + 2], 0, len(costs) - 1)].min() / costs[best]) < _CLEARLY:
         return None
-    below, at, above = misses[best - 1 : best + 2] ** 2
-    return float(_FOCALS[best] * (_FOCALS[1] / _FOCALS[0]) ** (0.5 * (below - above) / (below - 2 * at + above)))
+    return likeliest(fine := rough * _FINE_FACTORS, costs_at(fine))
+
+
+def _follow_travel(spans: Sequence[_Span], frames: range, focal: float) -> tuple[Rotation, np.ndarray]:
+    """`Shot.rotations` and `Shot.steps`. Where no travel explains the corners, the turns are fitted alone."""
+    turns, steps = {}, np.full((len(frames), 3), np.nan)
+    for span, found in zip(spans, _adjust((span.pairs for span in spans), focal), strict=True):
+        rotations = found.rotations if _is_explained(found) else _fit_rotations(span.pairs, focal)[0]
+        if _is_explained(found):
+            rows = np.array([span.keyframe, *span.frames]) - frames.start
+            centres = np.pad(-(found.translations[:, None] @ rotations)[:, 0], ((1, 0), (0, 0)))
+            own = (rotations @ np.diff(centres, axis=0)[..., None])[..., 0]
+            steps[rows[0] + 1 : rows[-1] + 1] = np.repeat(own / np.diff(rows)[:, None], np.diff(rows), 0)
+        turns |= {frame: (span.keyframe, turn) for frame, turn in zip(span.frames, rotations, strict=True)}
+    steps[0] = 0
+    return _chain(turns, frames), steps
 
 
 def _chain(steps: dict[int, tuple[int, np.ndarray]], frames: Sequence[int]) -> Rotation:

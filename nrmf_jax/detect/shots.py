@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from nrmf_jax.body.camera import Camera, guess_camera
 from nrmf_jax.detect.background import rotations_for
@@ -28,6 +29,11 @@ def lone_camera(shot: Shot, size: tuple[int, int], given: Camera | None, focal: 
     if shot.rotations is None or _has_frames(camera) or not is_unposed(camera):
         return camera
     return dataclasses.replace(camera, rotation=rotations_for(shot, float(camera.matrix[0, 0]), size))
+
+
+def steps_for(shot: Shot, focal: float, frames: int) -> Float[np.ndarray, "frames 3"]:
+    """A travelling shot's steps for another focal length, which stretches the scene in depth."""
+    return np.full((frames, 3), np.nan) if shot.steps is None else shot.steps * [1, 1, focal / shot.focal]
 
 
 def is_unposed(camera: Camera) -> bool:

@@ -17,11 +17,13 @@ from nrmf_jax.io.atomic import atomic_path
 from nrmf_jax.io.joints_file import read_array
 from nrmf_jax.io.text import read_text
 
-FORMAT, VERSION = "nrmf-detections", 2
+FORMAT, VERSION = "nrmf-detections", 3
 USUAL_FPS = 30.0  # where none is stated
 MAX_PEOPLE = 200
 _FORMATS = "give the output of OpenPose, AlphaPose or MMPose"
 _FREEMOCAP = (543, 553)  # points. It saves cameras first, then frames
+_PER_FRAME = ("rotations", "steps")  # of a shot
+_LONGEST_STEP = 1e6
 _Frames = dict[int, list[np.ndarray]]
 FocalSource = Literal["stated", "measured", "guessed"]
 Movement = Literal["unknown", "fixed", "turning", "travelling"]
@@ -33,8 +35,10 @@ class Shot(NamedTuple):
     Attributes:
       start: Its first frame, counting from the video's first.
       focal: In pixels. The file has stated it, or it was measured in the background, or it is a guess.
-      camera: It is unknown where the background has too little to track. Of one that travels, only turns are known.
+      camera: It is unknown where the background has too little to track.
       rotations: If it moves: for each frame, the rotation vector from the camera's first axes to its present ones.
+      steps: If it travels: how far it has come since the frame before, on its present axes. The unit is unknown, and
+        may drift. NaN where the background did not tell.
     """
 
     start: int
@@ -42,6 +46,7 @@ class Shot(NamedTuple):
     focal_source: FocalSource
     camera: Movement = "unknown"
     rotations: Float[np.ndarray, "frames 3"] | None = None
+    steps: Float[np.ndarray, "frames 3"] | None = None
 
 
 class Detections(NamedTuple):
@@ -143,10 +148,7 @@ def write_detections(path: str | os.PathLike[str], found: Detections) -> None:
         for frame in zip(found.identities or (), found.people, strict=True)
     ]
     header = {"format": FORMAT, "version": VERSION, "fps": found.fps, "image_size": found.size}
-    shots = [
-        shot._asdict() | {"rotations": None if shot.rotations is None else shot.rotations.round(6).tolist()}
-        for shot in found.shots
-    ]
+    shots = [shot._asdict() | {name: _listed(getattr(shot, name)) for name in _PER_FRAME} for shot in found.shots]
     stored = None if found.stored is None else found.stored.tolist()
     content = header | {"first_frame": found.first, "shots": shots, "stored_frames": stored, "frames": frames}
     with atomic_path(path) as scratch:
@@ -167,6 +169,11 @@ def from_array(array: np.ndarray) -> Detections:
     if array.shape[-1] == 2:
         array = np.concatenate([array, array.any(-1, keepdims=True)], -1)
     return Detections(list(array))
+
+
+def _listed(values: np.ndarray | None) -> list | None:
+    """With null for NaN, which JSON lacks."""
+    return None if values is None else np.where(np.isnan(values), np.array(None), values.round(7)).tolist()
 
 
 def _load(path: Path) -> Any:
@@ -216,10 +223,14 @@ def _shots(entries: list[dict[str, Any]], frames: int) -> tuple[Shot, ...]:
     starts = [int(entry["start"]) for entry in entries]
     shots = []
     for entry, (start, end) in zip(entries, itertools.pairwise([*starts, frames]), strict=True):
-        rotations = None if entry["rotations"] is None else np.array(entry["rotations"], float).reshape(end - start, 3)
-        shot = Shot(start, float(entry["focal"]), entry["focal_source"], entry["camera"], rotations)
+        rotations, steps = (
+            None if rows is None else np.array(rows, float).reshape(end - start, 3)
+            for rows in (entry["rotations"], entry.get("steps"))
+        )
+        shot = Shot(start, float(entry["focal"]), entry["focal_source"], entry["camera"], rotations, steps)
         named = shot.focal_source in get_args(FocalSource) and shot.camera in get_args(Movement)
         finite = 0 < shot.focal < np.inf and (rotations is None or np.isfinite(rotations).all())
+        finite &= steps is None or not (np.abs(steps) > _LONGEST_STEP).any()
         if starts[0] != 0 or end <= start or not named or not finite:
             raise ValueError(f"the shot from frame {start} is impossible")
         shots.append(shot)

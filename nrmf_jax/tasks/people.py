@@ -1,7 +1,6 @@
 """Several people in one world, on one floor."""
 
 import contextlib
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -63,9 +62,9 @@ def _levelled_by_all(fits: Sequence[Fit]) -> Camera:
     centre = -axes[0, :, 3] @ axes[0, :, :3]
     feet = np.mean(fits[0].motion.translation, 0)
     feet[1] = np.nan_to_num(fits[0].floor)
-    centre[1] = feet[1] + tilt[1] @ (centre - feet)
-    rotation = fits[0].cameras[0].rotation @ tilt.T
-    return dataclasses.replace(fits[0].cameras[0], rotation=rotation, translation=-rotation @ centre)
+    shift = feet - tilt @ feet
+    shift[::2] = (centre - tilt @ centre)[::2]
+    return fits[0].cameras[0].in_world(tilt, shift)
 
 
 def _area(fit: Fit) -> float:

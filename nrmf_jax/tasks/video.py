@@ -13,12 +13,15 @@ from nrmf_jax.arrays import AnyArray, in_float32, in_numpy, is_traced, single
 from nrmf_jax.body import contacts, human, keypoints
 from nrmf_jax.body import quaternions as quat
 from nrmf_jax.body.axes import to_y_up
+from nrmf_jax.body.camera import Camera
 from nrmf_jax.body.keypoints import BLAZEPOSE, USUAL
 from nrmf_jax.body.kinematics import forward_kinematics
 from nrmf_jax.body.model import BodyModel
 from nrmf_jax.body.motion import Motion, check_motion
 from nrmf_jax.body.posing import to_matrices, world_frames
 from nrmf_jax.body.skeleton import Skeleton
+from nrmf_jax.detect.shots import steps_for
+from nrmf_jax.detect.travel import find_travel
 from nrmf_jax.detect.video import Cameras, Footage, View, read_footage, standing_axis
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting import weights as presets
@@ -48,6 +51,7 @@ _LOW_CAMERA = 0.3  # metres above the floor, from which it tells nothing of size
 _ESTIMATES = 0.1  # radians of error in a regressor's rotations
 _TRUST_BESIDE = 0.25  # the lifter's weight beside them
 _MEASURED = 3.0  # seconds in which the initialiser measures a body
+_TRAVEL_TERMS = ("root_motion", "contact", *presets.MOTION)  # those that take the world to be at rest
 _FACING = np.array([0.0, 0, 1, 0])  # half a turn about Y, so that a lone camera looks along -Z
 
 
@@ -179,15 +183,18 @@ def fit_footage(
     weights = weights.replace(offsets=weights.offsets * min(frames / (_MEASURED * footage.fps), 1))
     solver = dataclasses.replace(plan_solver([images], guided=prior.initialiser is not None), rounds=1)
 
-    def fit_scene(scene: _Scene, floor: Floor, start: Fit | None = None) -> Fit:
+    def fit_scene(scene: _Scene, floor: Floor, start: Fit | None = None, without: tuple[str, ...] = ()) -> Fit:
         rotations = [] if scene.estimates is None else [Rotations(scene.estimates.rotations, _ESTIMATES)]
         options: dict[str, Any] = {
             "body": body,
-            "weights": weights if guided else None,
+            "weights": weights.without(*without) if guided else None,
             "solver": solver,
             "start": start,
         }
         return fit(prior, trim(scene.images, frames), *rotations, fps=footage.fps, floor=floor, **options)
+
+    if lone and footage.shot and footage.shot.camera == "travelling":
+        scene, cameras = _with_travel(scene, footage, fit_scene(scene, None, without=_TRAVEL_TERMS))
 
     # The first fit has no floor: it finds the feet, which then tell where the floor is and how it slopes.
     first = indexable(fit_scene(scene, None))
@@ -247,6 +254,20 @@ def _observe(
 @program
 def _turn_images(images: Images, turn: Turn) -> Images:
     return replace(images, views=images.views.turned(turn), shape=images.shape.turned(turn))
+
+
+def _with_travel(scene: _Scene, footage: Footage, sliding: Fit) -> tuple[_Scene, tuple[Camera]]:
+    """Let a lone camera travel, given a fit for which it stayed in place."""
+    assert footage.shot
+    (camera,), sliding = footage.cameras, in_numpy(sliding)
+    frames = sliding.motion.frames
+    rotations = camera.extrinsics(frames)[..., :3]
+    from_world = rotations @ to_matrices(scene.turn).T
+    steps = (steps_for(footage.shot, float(camera.matrix[0, 0]), frames)[:, None] @ from_world)[:, 0]
+    centres = find_travel(sliding.motion, np.asarray(scene.images.views.confidence)[:frames, 0] > 0, steps)
+    camera = dataclasses.replace(camera, rotation=rotations, translation=-(from_world @ centres[..., None])[..., 0])
+    views = Views.through([camera], footage.pixels).turned(single(scene.turn))
+    return scene._replace(images=replace(scene.images, views=views)), (camera,)
 
 
 def _own_bones(estimates: Motion | None) -> Skeleton | None:

@@ -1,4 +1,4 @@
-"""Cuts, the camera's turns and tracking backwards, on rendered halls with a stand-in for the detector."""
+"""Cuts, the camera's movement and tracking backwards, on rendered halls with a stand-in for the detector."""
 
 import dataclasses
 import functools
@@ -7,16 +7,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from filming import camera_at
+from filming import camera_at, detect, in_layout, points_of
 from PIL import ExifTags, Image
 from scipy.spatial.transform import Rotation
+from synthetic import planted_walk
 
-from nrmf_jax import InputError
+from nrmf_jax import Camera, InputError, fit_keypoints
 from nrmf_jax.body.camera import guess_camera
 from nrmf_jax.detect import watching
+from nrmf_jax.detect.background import CornerTracker, describe_shot, reduced
 from nrmf_jax.detect.blazepose import Region, Sighting
-from nrmf_jax.detect.shots import lone_camera, takes_in
-from nrmf_jax.io.detections import read_detections, write_detections
+from nrmf_jax.detect.shots import lone_camera, steps_for, takes_in
+from nrmf_jax.io.detections import Detections, read_detections, write_detections
 from nrmf_jax.io.video_file import video_writer
 
 pytest.importorskip("av", reason="needs the extra `video`")
@@ -110,11 +112,43 @@ def test_a_fixed_camera_is_known_despite_noise_and_something_that_moves(tmp_path
     assert (found.camera, found.focal_source, found.focal, found.rotations) == ("fixed", "guessed", 256, None)
 
 
-def test_a_bare_background_and_a_camera_that_travels_are_not_taken_for_turns(tmp_path):
+def test_a_bare_background_tells_nothing(tmp_path):
     bare = [np.where((image == MAGENTA).all(-1, keepdims=True), image, np.uint8(180)) for image in shot()]
     assert [each.camera for each in watch(tmp_path, bare).shots] == ["unknown"]
-    (found,) = watch(tmp_path, shot(shifts=TIME * [-1.5, 0, -1])).shots
-    assert (found.camera, found.focal_source) == ("travelling", "guessed")
+
+
+@pytest.mark.parametrize("turns", [0 * PAN, 2 * PAN], ids=["straight", "turning"])
+def test_the_background_gives_the_shape_of_a_cameras_path(tmp_path, turns):
+    shifts = TIME * [-1.5, 0, -1] + TIME**2 * [0.8, 0, 0]
+    write_detections(tmp_path / "seen.json", watch(tmp_path, shot(turns, shifts)))
+    (found,) = read_detections(tmp_path / "seen.json").shots
+    assert found.camera == "travelling"
+    rotations = lone_camera(found, SIZE, None, FOCAL).rotation
+    assert degrees_off(rotations, turns + np.zeros(3)) < 1.5
+    path = np.einsum("tx,txy->ty", steps_for(found, FOCAL, FRAMES), rotations).cumsum(0)
+    true = shifts @ camera_at((3, 1.5, 4), (0, 1, 0)).rotation.T
+    np.testing.assert_allclose(path * np.sum(path * true) / np.sum(path**2), true, atol=0.08)
+
+
+def test_a_camera_that_walks_along_gets_its_path_and_so_does_the_person(tmp_path, prior):
+    """The corners are tracked in rendered images, and the keypoints are projected."""
+    motion, start = planted_walk(48), camera_at((4, 1.5, -0.5), (0, 1, 0))
+    centres = (4, 1.5, -0.5) + np.linspace(0, 1, 48)[:, None] * motion.translation[-1] * [0, 0, 1]
+    camera = Camera(matrix=MATRIX, rotation=start.rotation, translation=-centres @ start.rotation.T)
+    pixels = detect(points_of(motion), camera, noise=0.3)
+    tracker = CornerTracker(SIZE, 30)
+    images = (reduced(view(0, tuple(start.rotation.flat), tuple(centre))) for centre in centres)
+    flows = {frame: tracker.track(frame, image, pixels[frame, None, :, :2]) for frame, image in enumerate(images)}
+    shots = (describe_shot(flows, range(48), SIZE, FOCAL),)
+    seen = Detections(list(in_layout(pixels, "body25")[:, None]), size=SIZE, shots=shots)
+
+    result = fit_keypoints(prior, seen, layout="body25")
+    poses = result.cameras[0].extrinsics(48)
+    places = -np.einsum("txy,tx->ty", poses[..., :3], poses[..., 3])
+    for found, true in ((places, centres), (result.motion.translation, motion.translation)):
+        assert np.linalg.norm(found[-1] - found[0]) == pytest.approx(np.linalg.norm(true[-1] - true[0]), rel=0.15)
+    assert np.abs(places[:, 1] - 1.5).max() < 0.2 and np.abs(places[0, ::2]).max() < 1e-4
+    assert np.median(np.linalg.norm(result.reproject()[0, :, 22:] - pixels[..., :2], axis=-1)) < 2
 
 
 def faded(images, gains):
@@ -168,6 +202,17 @@ def test_detections_of_version_2_open_and_damaged_shots_are_refused(tmp_path):
     for change in ({"start": 3}, {"start": 9, "rotations": None}, {"focal": 0}, {"camera": "flying"}):
         data = json.loads(fixture.read_text())
         data["shots"][1] |= change
+        (tmp_path / "bad.json").write_text(json.dumps(data))
+        with pytest.raises(InputError, match="damaged detections"):
+            read_detections(tmp_path / "bad.json")
+
+
+def test_detections_of_version_3_open_and_damaged_steps_are_refused(tmp_path):
+    fixture = Path(__file__).parents[1] / "fixtures/detections_v3.json"
+    np.testing.assert_array_equal(read_detections(fixture).shots[0].steps, [[0, 0, 0], [0.01, 0, 0.02], [np.nan] * 3])
+    for steps in ([[0, 0, 0]], [[1e300, 0, 0]] * 3, "far"):
+        data = json.loads(fixture.read_text())
+        data["shots"][0]["steps"] = steps
         (tmp_path / "bad.json").write_text(json.dumps(data))
         with pytest.raises(InputError, match="damaged detections"):
             read_detections(tmp_path / "bad.json")

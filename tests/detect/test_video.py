@@ -196,6 +196,6 @@ def test_detections_of_version_1_open_and_newer_ones_are_refused():
     found = read_detections(fixture)
     assert (found.first, found.identities, found.fps, found.size) == (7, [[3], []], 25, (64, 48))
     np.testing.assert_array_equal(found.people[0], np.arange(198).reshape(1, 33, 6))
-    Path("newer.json").write_text(json.dumps(json.loads(fixture.read_text()) | {"version": 3}))
+    Path("newer.json").write_text(json.dumps(json.loads(fixture.read_text()) | {"version": 4}))
     with pytest.raises(InputError, match="upgrade"):
         read_detections("newer.json")

@@ -15,6 +15,7 @@ from nrmf_jax.body.camera import Camera
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.detect.shots import is_unposed
 from nrmf_jax.detect.tables import read_view
+from nrmf_jax.detect.travel import shows_feet
 from nrmf_jax.detect.video import Footage, read_takes
 from nrmf_jax.detect.watching import watch_all
 from nrmf_jax.errors import InputError
@@ -22,6 +23,7 @@ from nrmf_jax.files.paths import for_each_view
 from nrmf_jax.files.sources.source import FileSource, extent
 from nrmf_jax.fitting.observation import Observation
 from nrmf_jax.fitting.result import Fit, Status, trusting_up_axis
+from nrmf_jax.fitting.views import Views
 from nrmf_jax.io.atomic import atomic_path
 from nrmf_jax.io.calibration import read_cameras
 from nrmf_jax.io.detections import Detections, write_detections
@@ -34,8 +36,9 @@ _MOVEMENTS = {
     "unknown": "too little background to track, so the camera is taken as fixed",
     "fixed": "a fixed camera",
     "turning": "the camera turns by up to {degrees:.0f} degrees",
-    "travelling": "the camera seems to travel or zoom; only its turns are followed, so THE PATH IS UNRELIABLE",
+    "travelling": "the camera travels {metres:.1f} m and turns by up to {degrees:.0f} degrees",
 }
+_BY_FEET = 0.25  # the share of a camera's steps that the background may leave open without a remark
 
 
 class _Take(NamedTuple):
@@ -111,7 +114,7 @@ class KeypointFiles(FileSource):
         kind = "BlazePose's landmarks" if views[0].identities else kind
         return (
             f"{kind}, {which}{extent(result.motion)}{start}, the person seen in {seen.any(0).sum()}{others}; "
-            f"{self._describe_camera(take.footage)}; median reprojection error {result.residual:.1f} px{unused}"
+            f"{self._describe_camera(take)}; median reprojection error {result.residual:.1f} px{unused}"
         )
 
     def extras(self, result: Fit) -> dict[str, Any]:
@@ -150,8 +153,8 @@ class KeypointFiles(FileSource):
         shots = [f"shot {take.shot}"] if take.footage.shot and len(self.views[0].shots) > 1 else []
         return shots + ([f"person {take.person}"] if self.options.person == "all" else [])
 
-    def _describe_camera(self, footage: Footage) -> str:
-        options = self.options
+    def _describe_camera(self, take: _Take) -> str:
+        options, footage = self.options, take.footage
         camera = footage.cameras[0]
         if options.cameras:
             setting = f"{self.up.upper()} up"
@@ -163,7 +166,22 @@ class KeypointFiles(FileSource):
         if not footage.shot or not is_unposed(camera) or footage.pixels.shape[1] == 1:
             return setting
         degrees = np.degrees(np.max(Rotation.from_matrix(camera.rotation).magnitude()))
-        return f"{setting}, {_MOVEMENTS[footage.shot.camera].format(degrees=degrees)}"
+        poses = take.fit.cameras[0].extrinsics(take.fit.motion.frames)
+        centres = np.einsum("txy,tx->ty", poses[..., :3], poses[..., 3])
+        metres = np.linalg.norm(np.diff(centres, axis=0), axis=-1).sum()
+        movement = _MOVEMENTS[footage.shot.camera].format(degrees=degrees, metres=metres)
+        return f"{setting}, {movement}{self._doubt_of_travel(take.shot)}"
+
+    def _doubt_of_travel(self, number: int) -> str:
+        """A shot's first person measures its camera's travel."""
+        footage = next(iter(self.shots[number].values()))
+        if not footage.shot or footage.shot.camera != "travelling":
+            return ""
+        if not shows_feet(np.asarray(Views.through(footage.cameras, footage.pixels).confidence)[:, 0] > 0):
+            return ", but no feet are seen to measure that by, so THE PATH IS UNRELIABLE"
+        if footage.shot.steps is None or np.isnan(footage.shot.steps).mean() > _BY_FEET:
+            return ", judging by the feet where the background does not tell, so the path is rough"
+        return ""
 
     def _cameras(self, path: Path) -> list[Camera]:
         cameras = list(read_cameras(path, scale=self.unit).values())
