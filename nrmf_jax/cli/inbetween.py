@@ -23,6 +23,8 @@ def main(
     body: Body = None,
     character: Path | None = None,
     overwrite: bool = False,
+    samples: int | None = None,
+    seed: int | None = None,
     rig: Read = DETECT,
 ) -> None:
     """Fill in motion between keyframes, which are held exactly. Whatever is NaN in the input is filled in too.
@@ -42,6 +44,8 @@ def main(
         the mesh of a GLB.
       character: A rigged GLB, glTF or VRM, or a BVH or FBX, on which to play the result in a .glb or .bvh.
       overwrite: Allow the output to replace an input.
+      samples: Also write so many random ways to fill it, beside the output as NAME.sample0 and so on.
+      seed: For the samples. By default 0.
     """
     nrmf_jax.inbetween_files(
         nrmf_jax.load_prior(prior),
@@ -57,6 +61,8 @@ def main(
         body=body,
         character=character,
         overwrite=overwrite,
+        samples=samples,
+        seed=seed,
         log=say,
         **vars(rig),
     )

@@ -33,3 +33,8 @@ def unseen_limbs(result: Fit) -> list[str]:
         if not seen[:, human.indices(*parts)[index::2]].any()
     ]
     return [f"never seen, and so guessed: {', '.join(limbs)}"] if limbs else []
+
+
+def uncertainty(result: Fit) -> dict[str, np.ndarray]:
+    """The arrays in which a result file says how far to trust it."""
+    return {"doubtful": np.asarray(result.doubtful), "spread": np.asarray(result.spread, np.float32)}

@@ -20,6 +20,7 @@ from nrmf_jax.errors import InputError, naming
 from nrmf_jax.files import checks, paths
 from nrmf_jax.files.options import File, Files, FitOptions, Progress, as_paths
 from nrmf_jax.files.paths import Item
+from nrmf_jax.files.samples import sample_paths, unstack
 from nrmf_jax.files.sources.source import FileSource
 from nrmf_jax.fitting.floor import Floor
 from nrmf_jax.fitting.observation import Observation
@@ -27,7 +28,7 @@ from nrmf_jax.fitting.result import Fit, trusting_up_axis
 from nrmf_jax.io.video_file import CODECS
 from nrmf_jax.prior.model import Prior
 
-_EVERY_KIND = ("fps", "floor", "up", "character")
+_EVERY_KIND = ("samples", "seed", "fps", "floor", "up", "character")
 _FILMED = ("noise", "height", "person", "estimates", "picture")
 _LENS = ("image_size", "focal")
 # Each kind's class in `sources`, which is imported only when it is needed, and the other options that apply to it.
@@ -139,6 +140,7 @@ def fit_item(
         if item.output:
             source.write(item.target, result)
         others = _write_others(source, item) if source.may_have_others else []
+        others += _write_samples(source, item, result) if item.output else []
         source.draw(result)
     residual = _PER_UNIT[source.residual_unit] * float(result.residual)
     description = "; ".join([line, *others, *dict.fromkeys(source.notes)])
@@ -192,10 +194,22 @@ def _write_others(source: FileSource, item: Item) -> list[str]:
     checks.check_outputs([*item.inputs, *files_in(source.options)], results)
     for path, result in results.items():
         source.write(path, result)
+        _write_samples(source, item._replace(output=str(path)), result)
     pattern = re.compile(rf"{re.escape(output.stem)}(\.shot\d+|\.person\d+)+{re.escape(output.suffix)}")
     found = {output.with_name(name) for name in os.listdir(output.parent) if pattern.fullmatch(name)}
     stale = [f"{path} is left from an earlier run" for path in sorted(found - results.keys())]
     return [f"{path}: {source.conclude(result)}" for path, result in results.items()] + stale
+
+
+def _write_samples(source: FileSource, item: Item, result: Fit) -> list[str]:
+    """Put a fit's alternatives beside its output. Returns a remark on them, if there are any."""
+    if result.samples is None:
+        return []
+    targets = sample_paths(item.target, source.options.samples)
+    checks.check_outputs([*item.inputs, *files_in(source.options)], targets)
+    for path, motion in zip(targets, unstack(result.samples), strict=True):
+        source.write(path, dataclasses.replace(result, motion=motion, markers=None))
+    return [f"{len(targets)} sample{'s' * (len(targets) > 1)} from {targets[0]} on"]
 
 
 def _one_take(

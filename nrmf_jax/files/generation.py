@@ -15,8 +15,9 @@ from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.skeleton import Skeleton, ancestry
 from nrmf_jax.errors import InputError, naming
 from nrmf_jax.files import checks
-from nrmf_jax.files.options import WRITABLE, File, Files, ReadOptions, as_paths
+from nrmf_jax.files.options import WRITABLE, File, Files, ReadOptions, as_paths, check_samples
 from nrmf_jax.files.paths import folder_format
+from nrmf_jax.files.samples import draws, sample_paths, unstack
 from nrmf_jax.files.sources.rotations import read_rotations
 from nrmf_jax.fitting.floor import Floor
 from nrmf_jax.io import body_file
@@ -99,6 +100,8 @@ def inbetween_files(
     body: BodyModel | File | None = None,
     character: File | None = None,
     overwrite: bool = False,
+    samples: int | None = None,
+    seed: int | None = None,
     log: Callable[[str], None] = lambda line: None,
     **options: Any,
 ) -> Motion:
@@ -118,9 +121,11 @@ def inbetween_files(
         raise InputError("`align` moves a second take; give one or drop the option")
     if every is not None and every < 1:
         raise InputError(f"`every={every}` keeps nothing; give a positive number of frames")
-    checks.check_outputs([body], [Path(output)], overwrite=overwrite)
+    check_samples(samples, seed)
+    targets = [Path(output), *sample_paths(Path(output), samples)]
+    checks.check_outputs([body], targets, overwrite=overwrite)
     body = body if body is None or isinstance(body, BodyModel) else body_file.load_body(body)
-    takes = _read(prior, files, [Path(output)], body, character, ReadOptions(**options), overwrite, log)
+    takes = _read(prior, files, targets, body, character, ReadOptions(**options), overwrite, log)
     with naming(files[0]):
         motion = takes[0].motion
         if seconds is not None and len(takes) == 2:
@@ -133,6 +138,11 @@ def inbetween_files(
         if not missing.any():
             raise InputError("nothing is missing; say what to replace with `keep`, `every`, `gap` or `mask`")
         result = jax.device_get(inbetween.inbetween(prior, motion, known=known, floor=floor))
+        drawn = (
+            unstack(inbetween.inbetween(prior, motion, known=known, floor=floor, **draws(samples, seed)))
+            if samples
+            else []
+        )
     like: Take | None = takes[0]
     if seconds is not None and Path(output).suffix.lower() == ".bvh" and not character:
         like = None  # A rig's other joints have no values for the new frames.
@@ -141,6 +151,9 @@ def inbetween_files(
     for note in write_take(output, result, like=like, character=character, body=body):
         log(note)
     log(f"wrote {output}: filled {missing.any(0).sum()} joints in {missing.any(1).sum()} of {motion.frames} frames")
+    for target, sample in zip(targets[1:], drawn, strict=True):
+        write_take(target, sample, like=like, character=character, body=body)
+        log(f"wrote {target}")
     return result
 
 

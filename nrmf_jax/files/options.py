@@ -12,6 +12,7 @@ File = str | os.PathLike[str]
 Files = File | Sequence[File]
 Progress = Callable[[str, int, int], None]  # what is being done, how many are done, and of how many
 WRITABLE = (".npz", ".bvh", ".smpl", ".glb", ".gltf", ".vrm", ".vrma", ".mot", ".csv", ".trc")
+_MOST_SAMPLES = 1000
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -83,16 +84,31 @@ class FitOptions(ReadOptions):
     """Markers: whose to fit, where a file holds several people's; the prefix of their labels."""
     sensor: tuple[float, float, float] | None = None
     """Point clouds: where the camera that saw them stood, in their own axes and units."""
+    samples: int | None = None
+    """Also write so many other motions that explain the input, beside the output as NAME.sample0 and so on."""
+    seed: int | None = None
+    """For the samples. By default 0."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if isinstance(self.floor, float) and not abs(self.floor) < 1e9:
             raise InputError(f"`floor` is {self.floor}; give a height, 'estimate' or 'none'")
+        check_samples(self.samples, self.seed)
 
     @property
     def _one_person(self) -> int | None:
         """`person` for the kinds of input that have no "all"."""
         return None if self.person == "all" else self.person
+
+
+def check_samples(samples: int | None, seed: int | None) -> None:
+    """Raise `InputError` unless these say which alternatives to write, or are None."""
+    if samples is not None and not 0 <= samples <= _MOST_SAMPLES:
+        raise InputError(f"`samples` is {samples}; give a number from 0 to {_MOST_SAMPLES}")
+    if seed is not None and not samples:
+        raise InputError("`seed` is for random alternatives; ask for some with `samples`, or drop it")
+    if seed is not None and not 0 <= seed < 2**32:
+        raise InputError(f"`seed` is {seed}; give one from 0 to {2**32 - 1}")
 
 
 def as_paths(files: Files) -> list[Path]:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PRNGKeyArray
 
 from nrmf_jax.fitting.pipeline import PaddedInput, assemble_result
 from nrmf_jax.fitting.result import Fit
@@ -15,7 +16,9 @@ from nrmf_jax.prior.model import Prior
 from nrmf_jax.programs import indexable, program, stack
 
 
-def fit_together(inputs: Sequence[PaddedInput], *, batch: int) -> list[Fit]:
+def fit_together(
+    inputs: Sequence[PaddedInput], *, batch: int, samples: int = 0, key: PRNGKeyArray | None = None
+) -> list[Fit]:
     """Solve clips that differ only in their data, `batch` at a time on each local device, in one `vmap`.
 
     The results are those of `fit`. Clips longer than the largest window are fitted one by one.
@@ -36,7 +39,8 @@ def fit_together(inputs: Sequence[PaddedInput], *, batch: int) -> list[Fit]:
             clips = stack([inputs[group[min(row, len(group) - 1)]].clip for row in range(batch)])
             solved = indexable(_solve_all(inputs[0].prior, clips, mesh=mesh, options=options))
             outcomes |= {index: jax.tree.map(operator.itemgetter(row), solved) for row, index in enumerate(group)}
-    return [assemble_result(padded, outcomes[index]) for index, padded in enumerate(inputs)]
+    keys = [key if key is None else jax.random.fold_in(key, index) for index in range(len(inputs))]
+    return [assemble_result(padded, outcomes[index], samples, keys[index]) for index, padded in enumerate(inputs)]
 
 
 @program

@@ -57,6 +57,8 @@ class Guess:
       spread: Their standard deviation per axis in metres, for all or for each.
       slack: The least spread of the completed joints. The prior expects independent errors, so joints that err together
         must not be held where it puts them.
+      bias: The mean length in metres of the part of their error that lasts, and that the fit will keep. It counts
+        towards `Fit.spread` only.
       orientations: Rotations of joints in the world, as inertial sensors give them.
       rotations: Parent-relative rotations to start from, in place of the prior's.
       rotation_spread: In place of the prior's, in radians.
@@ -67,6 +69,7 @@ class Guess:
     joints: Float[Array, "frames joints 3"] | None = None
     spread: Float[AnyArray, "#frames #joints"] = 0.05
     slack: Float[AnyArray, "#frames #joints"] = 0.0
+    bias: Float[AnyArray, "#frames #joints"] = 0.0
     orientations: Float[Array, "frames joints 4"] | None = None
     rotations: Float[Array, "frames joints 4"] | None = None
     rotation_spread: Float[AnyArray, "#frames #joints"] = None

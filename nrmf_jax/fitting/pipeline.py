@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxlie import SO3
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from nrmf_jax.arrays import AnyArray, broadcast, far_origin, in_float32, is_traced, single
 from nrmf_jax.body.model import BodyModel
@@ -16,12 +16,13 @@ from nrmf_jax.body.motion import Motion, check_fps, check_motion, shifted
 from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting import weights as presets
+from nrmf_jax.fitting.alternatives import check_request, draw_alternatives
 from nrmf_jax.fitting.averaging import Bins
 from nrmf_jax.fitting.diagnosis import DOUBTFUL, measure_errors
 from nrmf_jax.fitting.floor import Floor, given_height
 from nrmf_jax.fitting.observation import Observation, replace
 from nrmf_jax.fitting.rates import Spline, Timeline, interpolate
-from nrmf_jax.fitting.result import Fit, SolverStats, Status
+from nrmf_jax.fitting.result import Fit, SolverStats, Status, with_motions
 from nrmf_jax.fitting.rounds import CALIBRATION_FRAMES, Options, PaddedClip, RoundResult, solve_clip
 from nrmf_jax.fitting.solve.problem import Anchor, Path
 from nrmf_jax.fitting.solve.solver import Stages
@@ -31,7 +32,7 @@ from nrmf_jax.fitting.weights import Solver, Weights
 from nrmf_jax.fitting.windows import Windows, cut, pad, trim
 from nrmf_jax.geometry import normalize
 from nrmf_jax.prior.model import Prior
-from nrmf_jax.programs import indexable, program, stack
+from nrmf_jax.programs import indexable, program, scan, stack
 
 _UNGUIDED_FIRST, _UNGUIDED_SECOND = 2, 6  # stages without a good start; the fields look again before each
 
@@ -47,6 +48,8 @@ def fit(
     weights: Weights | Sequence[Weights] | None = None,
     solver: Solver | None = None,
     start: Motion | Start | Fit | None = None,
+    samples: int = 0,
+    key: PRNGKeyArray | None = None,
 ) -> Fit:
     """Fit a motion to any mix of observations. Works under `jit`, `vmap`, `grad` and `shard_map`.
 
@@ -63,6 +66,9 @@ def fit(
       solver: Its settings. By default the observations' own.
       start: A motion to start from in place of the prior's guess, or a `Start` that also says how near it to stay. Or
         an earlier `Fit` of such observations, from which to go on with the second round.
+      samples: How many alternatives to draw for `Fit.samples`. Each agrees with the evidence, and they differ where it
+        is silent. Under `jit` it is static.
+      key: For those, from `jax.random.key`.
 
     Raises:
       InputError: A shape or option is wrong, or nothing was seen. Values are checked only outside `jit`.
@@ -76,8 +82,9 @@ def fit(
       ('converged', False, True)
     """
     given = {"body": body, "steps": steps, "weights": weights, "solver": solver, "start": start}
+    check_request(prior, samples, key)
     padded = pad_input(prior, observations, fps=fps, floor=floor, **given)  # type: ignore[arg-type]
-    return assemble_result(padded, solve_clip(padded.prior, padded.clip, padded.options))
+    return assemble_result(padded, solve_clip(padded.prior, padded.clip, padded.options), samples, key)
 
 
 class PaddedInput(NamedTuple):
@@ -164,15 +171,16 @@ def pad_input(
     return PaddedInput(prior, single(clip), options, given, timeline, origin)
 
 
-def assemble_result(padded: PaddedInput, outcome: RoundResult) -> Fit:
+def assemble_result(
+    padded: PaddedInput, outcome: RoundResult, samples: int = 0, key: PRNGKeyArray | None = None
+) -> Fit:
     """The last third of `fit`: the result at the input's own rate and place."""
     prior, clip, options, given, timeline, origin = padded
     path, shared = outcome.unknowns
     size = options.solver.pad_to if timeline.stride == 1 else 0
     observations = clip.observations[: len(given)]
+    path = _at_own_rate(path, timeline)
     if timeline.stride != 1:
-        rotations, translation = interpolate(timeline.to_clip, path.rotations.wxyz, path.translation)
-        path = Path(SO3(rotations), translation)
         observations = _padded(given, timeline, size, origin)
 
     def measure(valid: AnyArray, observations: tuple, path: Path) -> list:
@@ -191,8 +199,15 @@ def assemble_result(padded: PaddedInput, outcome: RoundResult) -> Fit:
     steps, cost, converged, faults = indexable((outcome.steps, outcome.cost, outcome.converged, outcome.faults))
     stats = SolverStats(steps.max(), cost.sum(), converged.all())
     fault = faults.max() * ((faults > 0).mean() >= 0.5)  # the gravest, if at least half of the windows have one
+    skeleton, alternatives = prior.skeleton.with_offsets(offsets), None
+    if samples and key is not None:
+        drawn = draw_alternatives(prior, clip, options, outcome, key, samples)
+        drawn = scan(lambda _, path: (None, trim(_at_own_rate(path, timeline), timeline.frames)), None, drawn)[1]
+        alternatives = Motion(skeleton, drawn.rotations.wxyz, drawn.translation, timeline.fps)
     result = Fit(
-        motion=Motion(prior.skeleton.with_offsets(offsets), rotations, translation, timeline.fps),
+        motion=Motion(skeleton, rotations, translation, timeline.fps),
+        samples=alternatives,
+        spread=cut(outcome.spread, timeline.nearest_working),
         status=fault + np.int32(Status.OUT_OF_STEPS) * ((fault == 0) & ~stats.converged),
         stats=stats,
         residuals=residuals,
@@ -205,9 +220,8 @@ def assemble_result(padded: PaddedInput, outcome: RoundResult) -> Fit:
     )
     result = jax.device_put(single(result))
     if origin is not None:
-        result = dataclasses.replace(
-            result, motion=shifted(result.motion, origin), floor=indexable(result.floor) + origin[1]
-        )
+        result = with_motions(result, lambda motion: shifted(motion, origin))
+        result = dataclasses.replace(result, floor=indexable(result.floor) + origin[1])
     for index, observation in enumerate(given):
         result = observation.add_to_result(result, index)
     return result
@@ -219,6 +233,13 @@ def plan_solver(observations: Sequence[Observation], *, guided: bool) -> Solver:
     if guided:
         return solver
     return dataclasses.replace(solver, first_stages=_UNGUIDED_FIRST, second_stages=_UNGUIDED_SECOND)
+
+
+def _at_own_rate(path: Path, timeline: Timeline) -> Path:
+    if timeline.stride == 1:
+        return path
+    rotations, translation = interpolate(timeline.to_clip, path.rotations.wxyz, path.translation)
+    return Path(SO3(rotations), translation)
 
 
 def _validated(observation: Any, prior: Prior) -> Observation:

@@ -2,7 +2,8 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -14,6 +15,8 @@ from nrmf_jax.body.camera import Camera
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.body.posing import world_frames
 from nrmf_jax.errors import InputError
+
+Result = TypeVar("Result", bound="Fit")
 
 
 class Status(enum.IntEnum):
@@ -69,6 +72,8 @@ class Fit:
       residual: The same for the first observation over the whole clip: the mean, or for images and clouds the median.
       observed: The joints that the evidence holds. The others are the prior's guess.
       doubtful: The frames in which there is no evidence, or around which much of it disagrees with the result.
+      spread: The error to expect of each joint's position, as a mean distance in metres. It is at most about 1.
+      samples: If they were asked for, other motions that explain the evidence, on the same bones along a leading axis.
       floor: The height of the floor, or NaN if there is none.
       unknowns: What each observation estimated besides the motion.
       betas: The shape of `body=`, or of the body that was fitted to clouds; or None.
@@ -83,6 +88,8 @@ class Fit:
     residual: Float[AnyArray, ""]
     observed: Bool[AnyArray, "frames joints"]
     doubtful: Bool[AnyArray, " frames"]
+    spread: Float[AnyArray, "frames joints"] = None
+    samples: Motion | None = None
     floor: Float[AnyArray, ""]
     unknowns: tuple[Any, ...]
     betas: Float[AnyArray, " betas"] | None = None
@@ -146,6 +153,11 @@ class CleaningFit(Fit):
     pops: Bool[AnyArray, "frames joints"] = dataclasses.field()
     impossible: Bool[AnyArray, "frames joints"] = dataclasses.field()
     skate: tuple[Float[AnyArray, ""], Float[AnyArray, ""]] = dataclasses.field()
+
+
+def with_motions(result: Result, change: Callable[[Motion], Motion]) -> Result:
+    """The result with its motion, and its samples if it has any, changed alike."""
+    return dataclasses.replace(result, motion=change(result.motion), samples=result.samples and change(result.samples))
 
 
 def trusting_up_axis(result: Fit) -> Fit:

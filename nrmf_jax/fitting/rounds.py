@@ -23,6 +23,7 @@ from nrmf_jax.fitting.solve.problem import Anchor, Path, Problem, Shared, Unknow
 from nrmf_jax.fitting.solve.solver import Stages, solve
 from nrmf_jax.fitting.solve.steps import Solution
 from nrmf_jax.fitting.sources.body_shape import BodyShape
+from nrmf_jax.fitting.spread import expected_error
 from nrmf_jax.fitting.weights import Solver, for_separate_frames
 from nrmf_jax.fitting.windows import SIZES, Windows, cut
 from nrmf_jax.prior.model import Prior
@@ -81,6 +82,7 @@ class RoundResult(NamedTuple):
     unknowns: Unknowns
     floor: Float[AnyArray, ""]
     observed: Float[AnyArray, "frames joints"]
+    spread: Float[AnyArray, "frames joints"]
     far_off: Float[AnyArray, " frames"]
     steps: Int[AnyArray, " windows"]
     cost: Float[AnyArray, " windows"]
@@ -119,16 +121,16 @@ def solve_clip(prior: Prior, clip: PaddedClip, options: Options) -> RoundResult:
 
 def set_up(prior: Prior, clip: PaddedClip, options: Options, number: AnyArray) -> Setup:
     """Ask the observations for their guesses, and the prior for a motion to start from."""
-    observations, guesses = clip.windows.each(_beginning(prior, clip, number), *_per_frame(clip))
-    guess = clip.windows.join(guesses)
+    observations, guess = begin_round(prior, clip, number)
     anchor = clip.anchor
     if anchor is None:
         anchor = start.complete(prior, clip.windows, guess.joints, guess.precision, clip.floor, guess.orientations)
     anchor, offsets, floor = _settle(
         anchor,
-        guess if clip.anchor is None else None,
+        guess,
         clip.valid,
         clip.fps,
+        given=clip.anchor is not None,
         finds_floor=options.estimates_floor and human.is_human(prior.skeleton),
         completed=prior.initialiser is not None,
         measured=all(each.world_points for each in clip.observations),
@@ -137,9 +139,15 @@ def set_up(prior: Prior, clip: PaddedClip, options: Options, number: AnyArray) -
     return Setup(observations, guess, anchor, clip.floor if floor is None else floor, Shared(offsets, clip.unknowns))
 
 
+def begin_round(prior: Prior, clip: PaddedClip, number: AnyArray) -> tuple[tuple[Observation, ...], start.Merged]:
+    """The observations of each window, ready for the solver; and their guess at the whole clip."""
+    observations, guesses = clip.windows.each(_beginning(prior, clip, number), *_per_frame(clip))
+    return observations, clip.windows.join(guesses)
+
+
 def fields_only(prior: Prior) -> Prior:
     """What the solver reads. Priors that differ in nothing else share its compiled programs."""
-    config = dataclasses.replace(prior.config, initialiser_width=0, dynamics_width=0)
+    config = dataclasses.replace(prior.config, initialiser_width=0, denoiser_width=0, dynamics_width=0)
     return dataclasses.replace(prior, config=config, initialiser=None, dynamics=None)
 
 
@@ -173,6 +181,7 @@ def _run_round(prior: Prior, clip: PaddedClip, options: Options, number: AnyArra
         unknowns,
         setup.floor,
         setup.guess.observed,
+        setup.anchor.error,
         clip.windows.join(far_off),
         steps,
         cost,
@@ -190,8 +199,8 @@ def _lead_and_follow(prior: Prior, clip: PaddedClip, options: Options, setup: Se
     shared = _exact_bones(clip, options, setup, solution.unknowns[1])
     # A model's bones were only nearly kept while its betas were sought, so then the lead is solved again.
     if _body_shape(clip):
-        return shared, _follow(prior, clip, options, setup, shared)
-    return shared, stack([solution]) if count == 1 else _follow(prior, clip, options, setup, shared, (lead, solution))
+        return shared, follow(prior, clip, options, setup, shared)
+    return shared, stack([solution]) if count == 1 else follow(prior, clip, options, setup, shared, (lead, solution))
 
 
 def _calibrate_and_follow(
@@ -208,10 +217,10 @@ def _calibrate_and_follow(
     shared = _exact_bones(clip, options, setup, solution.unknowns[1])
     constant = jax.tree.map(lambda leaf: broadcast(leaf, (len(clip.windows.frames), *leaf.shape)), shared.unknowns)
     setup = setup._replace(observations=tuple(map(_Calibrated, setup.observations, constant)))
-    return shared, _follow(prior, clip, options, setup, Shared(shared.offsets, ((),) * len(constant)))
+    return shared, follow(prior, clip, options, setup, Shared(shared.offsets, ((),) * len(constant)))
 
 
-def _follow(
+def follow(
     prior: Prior,
     clip: PaddedClip,
     options: Options,
@@ -221,14 +230,14 @@ def _follow(
 ) -> Solution:
     """Solve every window with the shared unknowns held, except that of the `lead`, which has its solution."""
 
-    def follow(_: None, index: AnyArray) -> tuple[None, Solution]:
+    def solve_window(_: None, index: AnyArray) -> tuple[None, Solution]:
         def run(_: Any) -> Solution:
             problem = window_problem(clip, setup, index)._replace(held=np.True_)
             return solve(prior, problem, shared, clip.stages, options.solver)
 
         return None, run(None) if lead is None else cond(index != lead[0], run, lead[1])
 
-    return scan(follow, None, np.arange(len(clip.windows.frames), dtype=np.int32))[1]
+    return scan(solve_window, None, np.arange(len(clip.windows.frames), dtype=np.int32))[1]
 
 
 @jax.tree_util.register_dataclass
@@ -302,17 +311,22 @@ def _begin(prior: Prior, observations: tuple, now: Round, earlier: tuple | None)
 @program
 def _settle(
     anchor: Anchor,
-    guess: start.Merged | None,
+    guess: start.Merged,
     valid: Array,
     fps: Array,
     *,
+    given: bool,
     finds_floor: bool,
     completed: bool,
     measured: bool,
 ) -> tuple[Anchor, Float[Array, "joints-1 3"], Float[Array, ""] | None]:
-    """The anchor with what the observations know better, its mean bones, and if asked the floor under it."""
+    """The anchor with the fit's expected error, its mean bones, and if asked the floor under it.
+
+    Unless the caller has `given` it, it also takes what the observations know better.
+    """
     joints, seen = anchor.joints, None
-    if guess is not None:
+    anchor = anchor._replace(error=expected_error(anchor, guess))
+    if not given:
         anchor = start.overrule(anchor, guess)
         seen = guess.precision > 0
         if not completed:

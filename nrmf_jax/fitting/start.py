@@ -20,13 +20,14 @@ from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.observation import FREE, Guess
 from nrmf_jax.fitting.solve.problem import Anchor
 from nrmf_jax.fitting.windows import Windows
-from nrmf_jax.prior.initialiser import MIN_NOISE
+from nrmf_jax.prior.initialiser import MIN_NOISE, UNPLACED_NOISE, Completion
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.prior.prefilter import smooth
 from nrmf_jax.programs import indexable, program
 
 _FLIP = np.array([-1, 1, 1], np.float32)
 _VAGUE = 0.1  # metres: the noise of the standing body from which a fit starts when no position is guessed
+_DRIFT = 0.15  # the share by which travel is off when it follows from the steps alone
 _NEAR_ROOT = 0.6  # what is left of a joint's say in the root's rotation, for each joint between them
 _UPRIGHT = np.diag(np.array([1e-4, 3e-3, 1e-4], np.float32))  # square metres: settles what the points leave open
 
@@ -64,6 +65,7 @@ class Merged(NamedTuple):
     joints: Float[AnyArray, "frames joints 3"]
     precision: Float[AnyArray, "frames joints"]
     slack: Float[AnyArray, "frames joints"]
+    bias: Float[AnyArray, "frames joints"]
     observed: Float[AnyArray, "frames joints"]
     orientations: Float[AnyArray, "frames joints 4"] | None
     rotations: Float[AnyArray, "frames joints 4"] | None
@@ -74,7 +76,9 @@ class Merged(NamedTuple):
 def merge(guesses: Sequence[Guess], present: Bool[Array, " frames"], count: int) -> Merged:
     """Average the joints by their precisions, and take of the rest whatever comes first."""
     shape = (len(present), count)
-    joints, precision, slack, observed = jnp.zeros((*shape, 3)), jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(shape)
+    joints = jnp.zeros((*shape, 3))
+    precision = slack = observed = jnp.zeros(shape)
+    bias = jnp.full(shape, jnp.inf)
     for guess in guesses:
         for name, width in (("joints", 3), ("orientations", 4), ("rotations", 4)):
             if (given := getattr(guess, name)) is not None and np.shape(given) != (*shape, width):
@@ -88,6 +92,7 @@ def merge(guesses: Sequence[Guess], present: Bool[Array, " frames"], count: int)
             share = weight / jnp.where(precision > 0, precision, 1)
             joints += share[..., None] * (jnp.where(known[..., None], guess.joints, 0) - joints)
             slack += share * (jnp.where(known, jnp.broadcast_to(guess.slack, shape), 0) - slack)
+            bias = jnp.minimum(bias, jnp.where(known, jnp.broadcast_to(guess.bias, shape), jnp.inf))
         if guess.orientations is not None:
             known |= jnp.isfinite(guess.orientations).all(-1)
         observed = jnp.maximum(observed, known if guess.observed is None else guess.observed)
@@ -101,7 +106,10 @@ def merge(guesses: Sequence[Guess], present: Bool[Array, " frames"], count: int)
         return found
 
     optional = first("orientations", 4), first("rotations", 4), first("rotation_spread"), first("offsets", 3)
-    return Merged(joints, precision * present[:, None], slack, observed * present[:, None], *optional)
+    # What is guessed from joints that are off is off with them.
+    stated = jnp.isfinite(bias) & present[:, None]
+    bias = jnp.where(stated, bias, jnp.sum(bias, where=stated) / jnp.maximum(stated.sum(), 1))
+    return Merged(joints, precision * present[:, None], slack, bias, observed * present[:, None], *optional)
 
 
 def complete(
@@ -116,15 +124,27 @@ def complete(
 
     That is its initialiser's, if it has one. Otherwise its mean pose is placed on the joints.
     """
-    if len(windows.frames) > 1:
-        whole = indexable((joints, precision))
-        windows = windows._replace(frames=_frames_with_evidence(windows.frames, whole[1].max(1) > 0))
 
     def in_window(valid: AnyArray, *arrays: AnyArray) -> tuple:
         return _complete(prior, valid, floor, *arrays)
 
-    rotations, rest = windows.map(in_window, joints, precision, orientations)
-    return Anchor(rotations.wxyz, *rest)
+    windows = with_evidence(windows, precision)
+    rotations, rest = windows.each(in_window, joints, precision, orientations)
+    anchors = Anchor(rotations, *rest)
+    if orientations is not None and len(windows.frames) > 1:
+        anchors = anchors._replace(joints=_end_to_end(anchors.joints, windows.frames, precision))
+    anchor = windows.join(anchors)
+    return anchor._replace(rotations=anchor.rotations.wxyz)
+
+
+def with_evidence(windows: Windows, precision: Float[AnyArray, "frames joints"]) -> Windows:
+    """The windows in which to ask the prior. In one where nothing is seen, the body waits where it was seen nearest."""
+    if len(windows.frames) == 1:
+        return windows
+    frames, seen = windows.frames, indexable(precision).max(1) > 0
+    distances = abs(np.arange(len(seen))[None] - frames[:, frames.shape[1] // 2, None]) + len(seen) * ~seen[None]
+    empty = ~seen[frames].any(1, keepdims=True) & seen.any()
+    return windows._replace(frames=frames + empty * (distances.argmin(1, keepdims=True) - frames))
 
 
 def overrule(anchor: Anchor, guess: Merged) -> Anchor:
@@ -150,6 +170,8 @@ def anchor_motion(
         joint_spread=jnp.broadcast_to(joint_spread, joints.shape[:2]),
         offsets=jnp.broadcast_to(skeleton.offsets, joints.shape),
         contacts=jnp.full((len(joints), touching), jnp.nan),
+        trunk_contacts=jnp.zeros((len(joints), len(contacts.TRUNK))),
+        error=jnp.broadcast_to(joint_spread, joints.shape[:2]),
     )
 
 
@@ -168,38 +190,87 @@ def _or(first: Array | None, otherwise: Array) -> Array:
     return otherwise if first is None else jnp.where(jnp.isnan(first), otherwise, first)
 
 
-def _frames_with_evidence(frames: AnyArray, seen: AnyArray) -> AnyArray:
-    """The windows' frames. In one where nothing is seen, the body waits where it was seen nearest."""
-    distances = abs(np.arange(len(seen))[None] - frames[:, frames.shape[1] // 2, None]) + len(seen) * ~seen[None]
-    empty = ~seen[frames].any(1, keepdims=True)
-    return frames + empty * (distances.argmin(1, keepdims=True) - frames)
+@program
+def _end_to_end(
+    joints: Float[Array, "windows size joints 3"], frames: Array, precision: Array
+) -> Float[Array, "windows size joints 3"]:
+    """If no position was seen, each window begins at the origin. Move it to where the one before has got."""
+    rows, ahead = np.arange(len(frames) - 1), frames[1:, 0] - frames[:-1, 0]
+    middle = (frames.shape[1] - ahead) // 2
+    gaps = joints[rows, ahead + middle, 0] - joints[rows + 1, middle, 0]
+    shifts = jnp.cumsum(jnp.pad(gaps, ((1, 0), (0, 0))), 0).at[:, 1].set(0)
+    return joints + (precision.max() == 0) * shifts[:, None, None]
+
+
+class Evidence(NamedTuple):
+    """One window as the initialiser reads it: the arguments of `Initialiser.encode`, without a batch axis."""
+
+    joints: Float[Array, "frames joints 3"]
+    confidence: Float[Array, "frames joints"]
+    noise: Float[Array, ""]
+    floor: Float[Array, ""]
+    valid: Bool[Array, " frames"]
+    orientations: Float[Array, "frames joints 4"] | None
+
+
+def read_evidence(
+    prior: Prior, valid: Array, floor: Array, joints: Array, precision: Array, orientations: Array | None
+) -> Evidence:
+    """If no position is guessed, and the prior cannot do with orientations alone, a standing body takes their place."""
+    rotations = _usual_pose(prior)[None]
+    if orientations is not None:
+        rotations = _orient(prior.skeleton.parents, jnp.tile(rotations, (len(valid), 1, 1)), orientations)
+    standing = forward_kinematics(prior.skeleton, rotations, jnp.zeros((len(rotations), 3)))[0]
+    standing = standing.at[..., 1].add(jnp.nan_to_num(floor) - standing[..., 1].min(1, keepdims=True))
+
+    precision = precision * valid[:, None]
+    stands = precision.max() == 0
+    if orientations is not None:
+        known = jnp.isfinite(orientations).all(-1, keepdims=True) & valid[:, None, None]
+        orientations = known * geometry.normalize(jnp.where(known, orientations, 1))
+        if prior.config.denoiser_width:
+            stands &= ~known.any()
+    joints = jnp.where(stands, standing, joints)
+    precision = jnp.where(stands, valid[:, None] / _VAGUE**2, precision)
+    best = jnp.where(precision.max() > 0, precision.max(), UNPLACED_NOISE**-2)
+    return Evidence(joints, precision / best, jnp.maximum(best**-0.5, MIN_NOISE), floor, valid, orientations)
+
+
+def as_anchor(guess: Completion) -> Anchor:
+    """The initialiser's output for one clip, or for several."""
+    touching = jax.nn.sigmoid(guess.contact_logits)
+    limbs, trunk = jnp.split(touching, [len(contacts.JOINTS)], -1)
+    return Anchor(
+        rotations=guess.rotations,
+        rotation_spread=guess.rotation_spread,
+        joints=guess.joints,
+        joint_spread=guess.joint_spread,
+        offsets=jnp.broadcast_to(guess.offsets[..., None, :, :], guess.joints.shape),
+        contacts=limbs,
+        trunk_contacts=trunk if trunk.size else jnp.zeros((*limbs.shape[:-1], len(contacts.TRUNK))),
+        error=guess.joint_spread,
+    )
+
+
+def _usual_pose(prior: Prior) -> Float[Array, "joints 4"]:
+    return jnp.concatenate([geometry.identity((1,)), prior.statistics.mean_pose])
 
 
 @program
 def _complete(
     prior: Prior, valid: Array, floor: Array, joints: Array, precision: Array, orientations: Array | None
 ) -> tuple:
-    parents = prior.skeleton.parents
-    rotations = jnp.concatenate([geometry.identity((1,)), prior.statistics.mean_pose])
-    usual = forward_kinematics(prior.skeleton, rotations, jnp.zeros(3))[0]
-    standing = usual[None]
+    evidence = read_evidence(prior, valid, floor, joints, precision, orientations)
+    anchor = _place_pose(prior, evidence) if prior.initialiser is None else _ask_initialiser(prior, evidence)
     if orientations is not None:
-        oriented = _orient(parents, jnp.tile(rotations, (len(valid), 1, 1)), orientations)
-        standing = forward_kinematics(prior.skeleton, oriented, jnp.zeros((len(valid), 3)))[0]
-    standing = standing.at[..., 1].add(jnp.nan_to_num(floor) - standing[..., 1].min(1, keepdims=True))
-
-    precision = precision * valid[:, None]
-    blind = precision.max() == 0
-    joints = jnp.where(blind, standing, joints)
-    precision = jnp.where(blind, valid[:, None] / _VAGUE**2, precision)
-    confidence = precision / precision.max()
-    if prior.initialiser is None:
-        anchor = _place_pose(prior, rotations, usual, joints, confidence, valid)
-    else:
-        noise = jnp.maximum(precision.max() ** -0.5, MIN_NOISE)
-        anchor = _ask_initialiser(prior, joints, confidence, noise, floor, valid)
-    rotations = anchor.rotations if orientations is None else _orient(parents, anchor.rotations, orientations)
-    return SO3(rotations), anchor._replace(joint_spread=jnp.where(blind, FREE, anchor.joint_spread))[1:]
+        anchor = anchor._replace(rotations=_orient(prior.skeleton.parents, anchor.rotations, orientations))
+    blind = jnp.max(precision * valid[:, None]) == 0
+    travelled = jnp.cumsum(geometry.safe_norm(jnp.diff(anchor.joints[:, 0], axis=0, prepend=anchor.joints[:1, 0])))
+    error = jnp.where(evidence.confidence.any(), FREE, anchor.error + _DRIFT * travelled[:, None])
+    anchor = anchor._replace(
+        joint_spread=jnp.where(blind, FREE, anchor.joint_spread), error=jnp.where(blind, error, anchor.error)
+    )
+    return SO3(anchor.rotations), anchor[1:]
 
 
 def _orient(
@@ -219,30 +290,40 @@ def _orient(
     return world.at[:, 1:].set(geometry.multiply(geometry.inverse(world[:, np.array(parents[1:])]), world[:, 1:]))
 
 
-def _ask_initialiser(prior: Prior, joints: Array, confidence: Array, *rest: Array) -> Anchor:
+def _ask_initialiser(prior: Prior, evidence: Evidence) -> Anchor:
     """Average its guesses at the clip and at its mirror image, whose errors partly cancel."""
     assert prior.initialiser is not None
-
-    def mirror(points: Array) -> Array:
-        return points[..., human.MIRROR, :] * jnp.broadcast_to(_FLIP, points.shape)
-
-    both = jnp.stack([joints, mirror(joints)]), jnp.stack([confidence, confidence[:, human.MIRROR]])
-    guess = prior.initialiser(*both, *(jnp.stack([value, value]) for value in rest))
-    rotations = guess.rotations
-    touching = jax.nn.sigmoid(guess.contact_logits)
-    mirrored = rotations[1][:, human.MIRROR] * np.array([[[1, 1, -1, -1]]], np.float32)
-    return Anchor(
-        rotations=geometry.slerp(rotations[0], mirrored, 0.5),
-        rotation_spread=(guess.rotation_spread[0] + guess.rotation_spread[1][:, human.MIRROR]) / 2,
-        joints=(guess.joints[0] + mirror(guess.joints[1])) / 2,
-        joint_spread=(guess.joint_spread[0] + guess.joint_spread[1][:, human.MIRROR]) / 2,
-        offsets=jnp.broadcast_to((guess.offsets[0] + mirror(guess.offsets[1])) / 2, joints.shape),
-        contacts=(touching[0] + touching[1][:, contacts.MIRROR]) / 2,
+    image = evidence._replace(
+        joints=_mirror_points(evidence.joints),
+        confidence=evidence.confidence[:, human.MIRROR],
+        orientations=None if evidence.orientations is None else _mirror_rotations(evidence.orientations),
     )
+    both = as_anchor(prior.initialiser(*jax.tree.map(lambda *pair: jnp.stack(pair), evidence, image)))
+    first, second = (Anchor(*(field[index] for field in both)) for index in range(2))
+    second = second._replace(
+        rotation_spread=second.rotation_spread[:, human.MIRROR],
+        joints=_mirror_points(second.joints),
+        joint_spread=second.joint_spread[:, human.MIRROR],
+        offsets=_mirror_points(second.offsets),
+        contacts=second.contacts[:, contacts.MIRROR],
+        error=second.error[:, human.MIRROR],
+    )
+    mean = jax.tree.map(lambda a, b: (a + b) / 2, first, second)
+    return mean._replace(rotations=geometry.slerp(first.rotations, _mirror_rotations(second.rotations), 0.5))
 
 
-def _place_pose(prior: Prior, rotations: Array, usual: Array, joints: Array, confidence: Array, valid: Array) -> Anchor:
-    """Turn and move one pose, whose joints are `usual`, onto the smoothed joints nearest the root."""
+def _mirror_points(points: Float[Array, "frames 22 3"]) -> Float[Array, "frames 22 3"]:
+    return points[:, human.MIRROR] * _FLIP[None, None]
+
+
+def _mirror_rotations(rotations: Float[Array, "frames 22 4"]) -> Float[Array, "frames 22 4"]:
+    return rotations[:, human.MIRROR] * np.array([[[1, 1, -1, -1]]], np.float32)
+
+
+def _place_pose(prior: Prior, evidence: Evidence) -> Anchor:
+    """Turn and move the usual pose onto the smoothed joints nearest the root."""
+    joints, confidence, valid, rotations = evidence.joints, evidence.confidence, evidence.valid, _usual_pose(prior)
+    usual = forward_kinematics(prior.skeleton, rotations, jnp.zeros(3))[0]
     mean = jnp.sum(confidence[..., None] * joints, 0, keepdims=True) / (confidence.sum(0)[None, :, None] + 1e-9)
     track = mean + smooth(joints - mean, 0.1 * confidence, valid, tension=0.01, ridge=1e-6)
     weights = confidence.mean(0) * say_in_root(prior.skeleton.parents)

@@ -134,6 +134,11 @@ def for_separate_frames(weights: Weights) -> Weights:
     return weights.without(*_RATES, *_DIFFERENCES, *MOTION)
 
 
+def for_alternatives(weights: Weights) -> Weights:
+    """For a drawn motion, which moves as it should already. It has only to get onto the bones and the evidence."""
+    return _DRAWN.replace(data=weights.data, loss_scale=weights.loss_scale, contact=_FIRM * (weights.contact > 0))
+
+
 def strongest_prior(presets: Sequence[Weights]) -> Weights:
     """Of several observations' weights, those of the least reliable, which lean most on the prior."""
     return max(presets, key=lambda each: (each.pose_field, each.motion_rotation), default=Weights())
@@ -164,6 +169,8 @@ _CORRECTING = Weights(
     contact_height=1e3,
     floor=1e4,
 )
+_DRAWN = _CORRECTING.replace(anchor_velocity=5.0, anchor_acceleration=3.0, joint_acceleration=2e4)
+_FIRM = 2e5  # the weight of a drawn motion's contacts
 _ROUGH = _CORRECTING.replace(joint_acceleration=3e4, velocity_field=0.3, acceleration_field=0.3)
 # One camera, or a regressor, errs alike for many frames, so the priors must count for more.
 _FILMED = _ROUGH.replace(anchor_rotation=0.3, offsets=3e4, pose_field=80.0, rotation_velocity=10.0)

@@ -32,7 +32,7 @@ from nrmf_jax.io.smpl_take import (
 
 __all__ = ["NoMotionError", "SmplTake", "read_amass", "up_rotation", "write_amass", "write_result"]
 
-VERSION = 3
+VERSION = 4
 _RATES = ("mocap_framerate", "mocap_frame_rate")
 _TRUE_RATES = {"bmlhandball": 240.0, "20160930_50032": 60.0, "20161014_50033": 60.0}
 # The SMPL-X release repeats `poses` in parts.

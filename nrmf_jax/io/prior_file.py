@@ -24,7 +24,7 @@ from nrmf_jax.prior.measures import Metric
 from nrmf_jax.prior.model import QUANTILES, Prior, PriorConfig, Rule, prior_shapes, with_trainable
 from nrmf_jax.prior.official import Activation, OfficialConfig
 
-FORMAT, VERSION = "nrmf-prior", 2
+FORMAT, VERSION = "nrmf-prior", 3
 
 
 def save_prior(prior: Prior, path: str | os.PathLike[str]) -> None:

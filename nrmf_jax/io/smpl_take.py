@@ -86,8 +86,8 @@ def revised(take: SmplTake, motion: Motion, up: str) -> SmplTake:
     extras = dict(take.extras)
     pairs = (motion.rotations, take.motion.rotations), (motion.translation, take.motion.translation)
     if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
-        extras.pop("contacts", None)
-        extras.pop("doubtful", None)
+        for name in ("contacts", "doubtful", "spread"):
+            extras.pop(name, None)
     cameras = extras.get("camera_extrinsics")
     if cameras is not None and cameras.shape[-2:] == (3, 4) and cameras.dtype.kind == "f":
         turn = np.eye(4, dtype=cameras.dtype)

@@ -35,6 +35,7 @@ class PriorConfig:
       fps: The frame rate of the motion it was trained on.
       fields: The architectures of the pose, velocity and acceleration fields, or of the pose field alone.
       initialiser_width: Channels of the initialiser; 0 for none. Only human priors have one.
+      denoiser_width: Channels of the initialiser's denoiser, which draws alternatives; 0 for none.
       dynamics_width: Width of the networks that propose samples; 0 for none.
       motion_width: Channels of the field over whole motion; 0 for none.
       metric: What the fields' values measure.
@@ -46,6 +47,7 @@ class PriorConfig:
     fps: float = 30.0
     fields: tuple[FieldConfig | OfficialConfig, ...] = (FieldConfig(),) * 3
     initialiser_width: int = 0
+    denoiser_width: int = 0
     dynamics_width: int = 0
     motion_width: int = 0
     metric: Metric = "l2"
@@ -244,7 +246,7 @@ def _build_prior(config: PriorConfig, skeleton: Skeleton, rngs: nnx.Rngs) -> Pri
         Statistics(geometry.identity((joints,)), jnp.ones((2, joints)), quantiles, jnp.zeros(count)),
         tuple(field(order, kind) for order, kind in enumerate(config.fields)),
         Heads(joints, touching, rngs=rngs) if count > 1 else None,
-        Initialiser(config.initialiser_width, rngs=rngs) if config.initialiser_width else None,
+        Initialiser(config.initialiser_width, config.denoiser_width, rngs=rngs) if config.initialiser_width else None,
         init_dynamics(joints + 1, config.dynamics_width, rngs=rngs) if config.dynamics_width else None,
         init_motion_prior(joints + 1, config.motion_width, rngs=rngs) if config.motion_width else None,
     )

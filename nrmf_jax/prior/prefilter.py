@@ -19,6 +19,11 @@ from nrmf_jax.sharding import varying_like
 _CENTRAL = human.per_joint(1, head=0.3, knee=0.03, ankle=0.01, foot=0.01, elbow=0.03, wrist=0.01)
 _LATERAL = human.per_joint(0, hip=1, collar=1, shoulder=1, knee=0.05, ankle=0.01, elbow=0.03, wrist=0.01)
 _LATERAL *= [name.startswith("left") for name in human.NAMES]
+# The same of a joint's orientation. The arms tell nothing.
+_FACING = human.per_joint(0.1, pelvis=2, spine1=1, spine2=1, spine3=1, head=0.3, shoulder=0, elbow=0, wrist=0)
+_BREADTH = 0.3  # metres between a usual left-right pair
+_TRAVEL_REACH = 10  # frames to each side over which the direction of travel is taken
+_WHOLE_TRAVEL = 0.03  # the share in it of the whole clip's travel, which decides while the body stands
 _LOOSE = human.per_joint(1, knee=2.5, ankle=3, foot=4, elbow=2.5, wrist=4, head=1.5)
 _TYPICAL_BEND = 0.015  # metres per frame^2; with the noise level it sets the splines' stiffness
 _LAG = 3.0  # how far a stiff spline falls behind a fast joint, as a multiple of its own second difference
@@ -77,9 +82,12 @@ def turn(left: Float[Array, "... 2"], vectors: Float[Array, "... 3"], *, back: b
 
 def prefilter(
     joints: Float[Array, "frames 22 3"], confidence: Float[Array, "frames 22"], noise: Float[Array, ""],
-    valid: Bool[Array, " frames"],
+    valid: Bool[Array, " frames"], orientations: Float[Array, "frames 22 4"] | None = None,
 ) -> Prefiltered:  # fmt: skip
-    """Smooth and fill finite `joints`, of which those with no `confidence` are ignored. `valid` is a prefix."""
+    """Smooth and fill finite `joints`, of which those with no `confidence` are ignored. `valid` is a prefix.
+
+    The `orientations`, which are zero where unknown, help to tell which way the body faces.
+    """
     stiffness = jnp.maximum((noise / _TYPICAL_BEND) ** 2, 1e-8)
     wild = 3.5 * noise + 0.04
 
@@ -97,16 +105,31 @@ def prefilter(
 
     central = fresh * _CENTRAL[None]
     centre = jnp.sum(central[..., None] * track, 1) / (central.sum(1, keepdims=True) + 1e-20)
-    lateral = fresh * fresh[:, human.MIRROR] * _LATERAL[None]
-    lateral /= lateral.sum(1, keepdims=True) + 1e-30
-    across = jnp.sum(lateral[..., None] * (track - track[:, human.MIRROR]), 1)[:, ::2]
-    left = geometry.normalize(across + np.array([[1e-5, 0]], np.float32))
+    left = _left(track, fresh, centre, valid, orientations)
 
     observed = turn(left[:, None], joints - centre[:, None])
     mean = _mean(observed, trust)
     weights = trust[:, None] / (stiffness * np.array([[[0.15], [1.5], [15]]], np.float32))
     smoothed = mean[:, None] + smooth((observed - mean)[:, None], weights, valid, tension=0.02, ridge=1e-4)
     return Prefiltered(centre, left, observed, smoothed, _strain(smoothed, trust, gap), trust, gap)
+
+
+def _left(track: Array, fresh: Array, centre: Array, valid: Array, orientations: Array | None) -> Array:
+    """The body's left, from left-right pairs and orientations. With neither, it is taken to face where it goes."""
+    weights = fresh * fresh[:, human.MIRROR] * _LATERAL[None]
+    vectors = track - track[:, human.MIRROR]
+    if orientations is not None:
+        axes = geometry.rotate(orientations, np.array([_BREADTH, 0, 0], np.float32))
+        weights = jnp.concatenate([weights, (orientations != 0).any(-1) * _FACING[None]], 1)
+        vectors = jnp.concatenate([vectors, axes], 1)
+    total = weights.sum(1, keepdims=True)
+    across = jnp.sum((weights / (total + 1e-30))[..., None] * vectors, 1)[:, ::2]
+
+    frame, last = jnp.arange(len(valid)), valid.sum() - 1
+    travel = centre[jnp.minimum(frame + _TRAVEL_REACH, last)] - centre[jnp.maximum(frame - _TRAVEL_REACH, 0)]
+    travel += _WHOLE_TRAVEL * (centre[last] - centre[0])[None]
+    across = jnp.where(total > 0, across, jnp.stack([travel[:, 2], -travel[:, 0]], -1))
+    return geometry.normalize(across + np.array([[1e-5, 0]], np.float32))
 
 
 def _strain(smoothed: Array, trust: Array, gap: Array) -> Array:

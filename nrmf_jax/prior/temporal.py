@@ -9,6 +9,7 @@ from flax import nnx
 from jaxtyping import Array, Bool, Float
 
 _STENCILS = ((1,), (-1, 1), (1, -2, 1))
+_STRIDE = 4  # frames to a step of a `UNet`'s lowest rate
 _VIGOUR_REACH = 4  # frames to each side: about a quarter of a stride in all
 
 
@@ -27,6 +28,51 @@ class Block(nnx.Module):
         y = jnp.pad(unit_rms(x) * valid, ((0, 0), (d, d), (0, 0)))
         # One matmul over shifted copies is several times faster than XLA's convolution on a CPU.
         return x + self.mix(jax.nn.silu(self.taps(jnp.concatenate([y[:, : -2 * d], y[:, d:-d], y[:, 2 * d :]], -1))))
+
+
+class UNet(nnx.Module):
+    """Residual blocks at the full, half and quarter rate, with a summary of the whole clip at the lowest."""
+
+    def __init__(self, width: int, *, rngs: nnx.Rngs) -> None:
+        def blocks(*dilations: int) -> nnx.List:
+            return nnx.List([Block(width, dilation, rngs=rngs) for dilation in dilations])
+
+        self.encoders = nnx.List([blocks(1), blocks(1), blocks(1, 2)])
+        self.decoders = nnx.List([blocks(1), blocks(1, 2), blocks(4, 2, 1)])
+        self.downs = nnx.List([nnx.Linear(2 * width, width, rngs=rngs) for _ in range(2)])
+        self.ups = nnx.List([nnx.Linear(width, 2 * width, rngs=rngs) for _ in range(2)])
+        self.summary = nnx.Linear(width, width, rngs=rngs)
+
+    def transform(
+        self, x: Float[Array, "batch frames width"], valid: Bool[Array, "batch frames 1"]
+    ) -> Float[Array, "batch frames width"]:
+        """Features with a root mean square of 1, for any number of frames."""
+        batch, frames, width = x.shape
+        x, valid = (jnp.pad(a, ((0, 0), (0, -frames % _STRIDE), (0, 0))) for a in (x, valid))
+        skips = []
+        for level, encoder in enumerate(self.encoders):
+            for block in encoder:
+                x = block(x, valid[:, :: 2**level])
+            if level < len(self.downs):
+                skips.append(x)
+                x = self.downs[level]((x * valid[:, :: 2**level]).reshape(batch, -1, 2 * width))
+        x += self.summary(pool(unit_rms(x), valid[:, ::_STRIDE]))
+        for level, decoder in reversed(list(enumerate(self.decoders))):
+            if level < len(self.ups):
+                x = skips[level] + self.ups[level](x).reshape(batch, -1, width)
+            for block in decoder:
+                x = block(x, valid[:, :: 2**level])
+        return unit_rms(x[:, :frames])
+
+
+def pool(x: Float[Array, "batch frames width"], valid: Bool[Array, "batch frames 1"]) -> Float[Array, "batch 1 width"]:
+    """The mean of each clip's valid frames."""
+    return jnp.sum(x * valid, 1, keepdims=True) / jnp.maximum(valid.sum(1, keepdims=True), 1)
+
+
+def squash(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """About the identity near zero, and never beyond 3."""
+    return x * jax.lax.rsqrt(1 + x * x / 9)
 
 
 def unit_rms(x: Float[Array, "... width"]) -> Float[Array, "... width"]:

@@ -113,6 +113,7 @@ def clean_motion(prior: Prior, motion: Motion, *, strength: float = 1.0) -> Clea
         residual=residual,
         observed=~(missing | pops | impossible),
         doubtful=(missing | pops | impossible).all(1),
+        spread=cut(joint_spread, timeline.nearest_working),
         floor=np.nan,
         unknowns=((),),
         noise=jitter,

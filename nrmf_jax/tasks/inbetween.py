@@ -1,8 +1,10 @@
 """Filling in the motion between keyframes, across gaps and under masks."""
 
+from typing import Any
+
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Bool
+from jaxtyping import ArrayLike, Bool, PRNGKeyArray
 
 from nrmf_jax.arrays import broadcast, far_origin, in_float32, is_traced, numbers, single
 from nrmf_jax.body.motion import Motion, check_motion, shifted
@@ -17,12 +19,18 @@ from nrmf_jax.fitting.weights import INBETWEENING
 from nrmf_jax.fitting.windows import Windows, cut, pad, trim
 from nrmf_jax.prior.initialiser import MIN_NOISE
 from nrmf_jax.prior.model import Prior
-from nrmf_jax.programs import indexable
+from nrmf_jax.programs import indexable, scan
 
 
 @in_float32
 def inbetween(
-    prior: Prior, motion: Motion, *, known: Bool[ArrayLike, "..."] | None = None, floor: Floor = "estimate"
+    prior: Prior,
+    motion: Motion,
+    *,
+    known: Bool[ArrayLike, "..."] | None = None,
+    floor: Floor = "estimate",
+    samples: int = 0,
+    key: PRNGKeyArray | None = None,
 ) -> Motion:
     """Fill in what is missing from a motion. What is given comes back exactly as it is.
 
@@ -32,6 +40,9 @@ def inbetween(
       known: False for more that is to be replaced: (frames,), or (frames, joints) where the root's column also stands
         for its position.
       floor: The height of a level floor, "estimate", or None for stairs and climbing.
+      samples: Return so many random ways to fill it, along a leading axis, in place of the most usual one. Across gaps
+        of a second or more they move more like a real person.
+      key: For those, from `jax.random.key`.
 
     Raises:
       InputError: A shape or option is wrong, or nothing is known. Values are checked only outside `jit`.
@@ -53,11 +64,13 @@ def inbetween(
         raise InputError("no rotation is known; keep at least one keyframe")
     if not is_traced(motion, known, floor) and (origin := far_origin(motion.translation)) is not None:
         level = floor if floor is None or isinstance(floor, str) else given_height(floor) - origin[1]
-        return shifted(inbetween(prior, shifted(motion, -origin), known=known, floor=level), origin)
-    return fill(prior, motion, known, floor, keyframes.Reach())
+        return shifted(
+            inbetween(prior, shifted(motion, -origin), known=known, floor=level, samples=samples, key=key), origin
+        )
+    return fill(prior, motion, known, floor, keyframes.Reach(), samples=samples, key=key)
 
 
-def fill(prior: Prior, motion: Motion, known: ArrayLike, floor: Floor, reach: keyframes.Reach) -> Motion:
+def fill(prior: Prior, motion: Motion, known: ArrayLike, floor: Floor, reach: keyframes.Reach, **draws: Any) -> Motion:
     """`inbetween` with another reach: a spline, improved by the initialiser, fitted, and bent through the keys."""
     skeleton, timeline = single(motion.skeleton), Timeline.plan(motion.frames, motion.fps, prior.config.fps)
     frames, valid = pad(motion.frames)
@@ -91,8 +104,17 @@ def fill(prior: Prior, motion: Motion, known: ArrayLike, floor: Floor, reach: ke
         contacts=first.contacts,
     )
     seen = Joints(joints, fixed, MIN_NOISE)
-    fitted = fit(prior, seen, fps=timeline.working_fps, floor=floor, body=skeleton, weights=INBETWEENING, start=start)
-    restored = cut(resample(fitted.motion, motion.frames, motion.fps), pad(motion.frames).frames)
-    filled = keyframes.pass_through(restored.rotations, restored.translation, given, slope)
-    rotations, translation = jax.device_put(trim(filled, motion.frames))
+    options = {"floor": floor, "body": skeleton, "weights": INBETWEENING, "start": start, **draws}
+    fitted = fit(prior, seen, fps=timeline.working_fps, **options)
+
+    def through_keys(_: None, arrays: tuple) -> tuple[None, tuple]:
+        working = Motion(skeleton, arrays[0], arrays[1], timeline.working_fps)
+        restored = cut(resample(working, motion.frames, motion.fps), pad(motion.frames).frames)
+        return None, trim(keyframes.pass_through(restored.rotations, restored.translation, given, slope), motion.frames)
+
+    if fitted.samples is None:
+        filled = through_keys(None, (fitted.motion.rotations, fitted.motion.translation))[1]
+    else:
+        filled = scan(through_keys, None, (fitted.samples.rotations, fitted.samples.translation))[1]
+    rotations, translation = jax.device_put(filled)
     return Motion(motion.skeleton, rotations, translation, motion.fps)

@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from nrmf_jax.arrays import in_float32, is_traced, single
 from nrmf_jax.body import human
@@ -15,6 +16,7 @@ from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.detect.sides import order_of_joints
 from nrmf_jax.detect.size import check_size
 from nrmf_jax.errors import InputError
+from nrmf_jax.fitting.alternatives import check_request
 from nrmf_jax.fitting.batches import fit_together
 from nrmf_jax.fitting.floor import Floor
 from nrmf_jax.fitting.observation import Observation
@@ -43,6 +45,8 @@ def fit_joints(
     body: BodyModel | Skeleton | None = None,
     steps: int | None = None,
     rollout: bool = False,
+    samples: int = 0,
+    key: PRNGKeyArray | None = None,
 ) -> Fit:
     """Fit clean motion, and the body's proportions, to noisy or incomplete 3D joints.
 
@@ -58,6 +62,8 @@ def fit_joints(
       body: As for `fit`.
       steps: As for `fit`.
       rollout: Begin each stage with the RMF-Integrator, as the paper does. It measures worse.
+      samples: As for `fit`.
+      key: As for `fit`.
 
     Raises:
       InputError: A shape or option is wrong, or nothing was seen. Values are checked only outside `jit`.
@@ -73,7 +79,7 @@ def fit_joints(
     """
     seen = _observe(prior, joints, confidence, noise, fps)
     solver = dataclasses.replace(plan_solver([seen], guided=prior.initialiser is not None), rollout=rollout)
-    return fit(prior, seen, fps=fps, floor=floor, body=body, steps=steps, solver=solver)
+    return fit(prior, seen, fps=fps, floor=floor, body=body, steps=steps, solver=solver, samples=samples, key=key)
 
 
 @in_float32
@@ -86,13 +92,17 @@ def fit_joint_clips(
     floor: Floor = "estimate",
     steps: int | None = None,
     batch: int = 8,
+    samples: int = 0,
+    key: PRNGKeyArray | None = None,
 ) -> list[Fit]:
     """`fit_joints` for many clips of different lengths, solved `batch` at a time on each local device.
 
     This is for accelerators. On a CPU it is no faster than a loop. Clips of over ten seconds are fitted one by one.
+    Clip i draws its samples with `jax.random.fold_in(key, i)`.
     """
     if batch < 1:
         raise InputError(f"`batch` is {batch}; give at least 1")
+    check_request(prior, samples, key)
     inputs = []
     for index, joints in enumerate(clips):
         try:
@@ -101,7 +111,7 @@ def fit_joint_clips(
             )
         except InputError as error:
             raise InputError(f"clip {index}: {error}") from None
-    return fit_together(inputs, batch=batch)
+    return fit_together(inputs, batch=batch, samples=samples, key=key)
 
 
 @in_float32
@@ -112,6 +122,8 @@ def refine_motion(
     *,
     slack: float = 0.02,
     floor: float | None = None,
+    samples: int = 0,
+    key: PRNGKeyArray | None = None,
 ) -> Fit:
     """Move a motion as little as it takes to explain some observations and stay plausible. Its body stays as it is.
 
@@ -121,23 +133,27 @@ def refine_motion(
       observations: Any number and kinds, each with the motion's frames and in its world.
       slack: How far off the motion's joints are thought to be, in metres.
       floor: The height of a level floor, if there is one.
+      samples: As for `fit`.
+      key: As for `fit`.
     """
     check_motion(motion, prior.skeleton)
     if not is_traced(slack) and not 0 < slack < np.inf:
         raise InputError(f"`slack` is {slack}; give a positive number of metres")
     start = Start(motion=motion, joint_spread=slack, rotation_spread=slack / _LEVER)
-    return fit(prior, *observations, fps=motion.fps, floor=floor, body=motion.skeleton, weights=REFINING, start=start)
+    options: dict[str, Any] = {"weights": REFINING, "start": start, "samples": samples, "key": key}
+    return fit(prior, *observations, fps=motion.fps, floor=floor, body=motion.skeleton, **options)
 
 
-def fit_estimates(prior: Prior, estimates: Motion, *, floor: Floor = None) -> Fit:
+def fit_estimates(
+    prior: Prior, estimates: Motion, *, floor: Floor = None, samples: int = 0, key: PRNGKeyArray | None = None
+) -> Fit:
     """Refine a regressor's poses, with Y roughly up and NaN where missing. The rougher, the more they may change."""
     check_motion(estimates, prior.skeleton)
     path = estimates.translation if np.isfinite(estimates.translation).any() else np.zeros((estimates.frames, 3))
     if np.isfinite(estimates.rotations).any() and np.isnan(estimates.rotations[:, 0]).all():
         raise InputError("the root's rotation is missing in every frame; give at least one")
-    return fit(
-        prior, Rotations(estimates.rotations, translation=path), fps=estimates.fps, floor=floor, body=estimates.skeleton
-    )
+    seen = Rotations(estimates.rotations, translation=path)
+    return fit(prior, seen, fps=estimates.fps, floor=floor, body=estimates.skeleton, samples=samples, key=key)
 
 
 def _observe(prior: Prior, joints: ArrayLike, confidence: ArrayLike | None, noise: float | None, fps: float) -> Joints:

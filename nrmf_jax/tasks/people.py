@@ -38,17 +38,18 @@ def fit_people(prior: Prior, people: Mapping[int, Footage], **options: Any) -> d
         "floor": floor if np.isfinite(floor) else None,
     }
     cameras = footage.cameras
+    floorless: dict[str, Any] = shared | {"floor": None}
     if len(cameras) == 1 and is_unposed(cameras[0]):
-        alone = [fit_footage(prior, each, **options | {"height": None}) for _, each in others]
+        first_look: dict[str, Any] = options | {"height": None, "samples": 0}
+        alone = [fit_footage(prior, each, **first_look) for _, each in others]
         cameras = (_levelled_by_all([fits[leader], *alone]),)
-        fits[leader] = fit_footage(
-            prior, footage._replace(cameras=cameras), **shared | {"height": options.get("height")}
-        )
+        sized: dict[str, Any] = shared | {"height": options.get("height")}
+        fits[leader] = fit_footage(prior, footage._replace(cameras=cameras), **sized)
     for number, each in others:
         with contextlib.suppress(InputError):
             fits[number] = fit_footage(prior, each._replace(cameras=cameras), **shared)
         if number not in fits:
-            fits[number] = fit_footage(prior, each._replace(cameras=cameras), **shared | {"floor": None})
+            fits[number] = fit_footage(prior, each._replace(cameras=cameras), **floorless)
     return fits
 
 

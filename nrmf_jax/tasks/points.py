@@ -14,7 +14,7 @@ from nrmf_jax.detect.sides import untangle
 from nrmf_jax.fitting.floor import Floor
 from nrmf_jax.fitting.levelling import moved
 from nrmf_jax.fitting.pipeline import fit
-from nrmf_jax.fitting.result import Fit
+from nrmf_jax.fitting.result import Fit, with_motions
 from nrmf_jax.fitting.sources.joints import Joints
 from nrmf_jax.fitting.sources.keypoints import Keypoints
 from nrmf_jax.fitting.weights import IN_PLACE
@@ -45,8 +45,9 @@ def fit_in_space(prior: Prior, seen: Points, *, fps: float, noise: float | None,
     result = in_numpy(
         fit(prior, observation, fps=fps, floor=floor, weights=IN_PLACE if seen.in_place else None, **options)
     )
-    motion = result.motion if turn is None else single(moved(result.motion, quat.inverse(turn)))
-    return dataclasses.replace(result, motion=motion, layout=seen.layout)
+    if turn is not None:
+        result = with_motions(result, lambda motion: single(moved(motion, quat.inverse(turn))))
+    return dataclasses.replace(result, layout=seen.layout)
 
 
 def _corrected(points: np.ndarray, scores: np.ndarray, fps: float, noise: float | None) -> tuple[Joints, np.ndarray]:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from nrmf_jax.arrays import AnyArray, in_float32, in_numpy, is_traced, numbers
 from nrmf_jax.body import human
@@ -47,6 +47,8 @@ def fit_markers(
     noise: float | None = None,
     floor: Floor = "estimate",
     body: BodyModel | Skeleton | None = None,
+    samples: int = 0,
+    key: PRNGKeyArray | None = None,
 ) -> Fit:
     """Fit motion, the body's proportions and the markers' places on it to labelled markers.
 
@@ -60,6 +62,8 @@ def fit_markers(
       noise: The standard deviation per axis, in metres. By default it is estimated.
       floor: The height of a level floor, "estimate", or None. Give it if the feet are hidden.
       body: As for `fit`.
+      samples: As for `fit`.
+      key: As for `fit`.
 
     Returns:
       A `Fit` with `markers`, in NumPy unless it is traced.
@@ -86,7 +90,7 @@ def fit_markers(
 
     def run(others: tuple[Any, Sites] | None = None) -> Fit:
         seen = named_markers(prior, positions, found.names, noise, others=others, room=len(found.names) + len(unknown))
-        return in_numpy(fit(prior, seen, fps=fps, floor=floor, body=body))
+        return in_numpy(fit(prior, seen, fps=fps, floor=floor, body=body, samples=samples, key=key))
 
     result = run()
     if len(unknown) and not is_traced(result):
@@ -108,8 +112,10 @@ def fit_points(
     joints: Float[ArrayLike, "frames 22 3"] | None = None,
     noise: float | None = None,
     floor: Floor = "estimate",
+    samples: int = 0,
+    key: PRNGKeyArray | None = None,
 ) -> Fit:
-    """Fit motion and a body's shape to point clouds of one person. `observe_points` explains the arguments.
+    """Fit motion and a body's shape to point clouds of one person. `observe_points` and `fit` explain the arguments.
 
     Returns:
       A `Fit` whose surface is `body.vertices(motion, betas=betas)`, in NumPy unless it is traced.
@@ -123,7 +129,7 @@ def fit_points(
     """
     human.check_human(prior.skeleton, "point clouds")
     seen = observe_points(body, clouds, fps=fps, sensor=sensor, joints=joints, noise=noise)
-    return in_numpy(fit(prior, seen, fps=fps, floor=floor))
+    return in_numpy(fit(prior, seen, fps=fps, floor=floor, samples=samples, key=key))
 
 
 def observe_points(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from nrmf_jax import geometry
 from nrmf_jax.arrays import AnyArray, in_float32, in_numpy, is_traced, single
@@ -31,7 +31,7 @@ from nrmf_jax.fitting.noise import check_noise
 from nrmf_jax.fitting.observation import Observation, Posed, replace
 from nrmf_jax.fitting.pipeline import fit, plan_solver
 from nrmf_jax.fitting.rates import Timeline, resample
-from nrmf_jax.fitting.result import Fit, KeypointFit
+from nrmf_jax.fitting.result import Fit, KeypointFit, with_motions
 from nrmf_jax.fitting.shapes import UP, Shape, lift_views, merge_shapes
 from nrmf_jax.fitting.sources.images import ROUGHNESS, TRUNK, Images
 from nrmf_jax.fitting.sources.keypoints import locate
@@ -69,6 +69,8 @@ def fit_keypoints(
     person: int = 0,
     estimates: Motion | None = None,
     body: BodyModel | Skeleton | None = None,
+    samples: int = 0,
+    key: PRNGKeyArray | None = None,
 ) -> KeypointFit:
     """Fit motion to the 2D keypoints of one image, one video or several synchronised videos.
 
@@ -90,6 +92,8 @@ def fit_keypoints(
       estimates: A mesh regressor's pose for each frame, to refine. Its root may be turned into any fixed frame.
         Bones of its own are kept where nothing else tells the body's size; under `jit`, give them as `body`.
       body: As for `fit`.
+      samples: As for `fit`.
+      key: As for `fit`.
 
     Returns:
       The fit, in NumPy unless it is traced. Its world is the calibration's, turned so that `up` becomes Y. A lone
@@ -104,7 +108,18 @@ def fit_keypoints(
       ('coco17', 'converged', True)
     """
     footage = read_footage(views, cameras, layout=layout, fps=fps, person=person)
-    return fit_footage(prior, footage, noise=noise, floor=floor, up=up, height=height, estimates=estimates, body=body)
+    return fit_footage(
+        prior,
+        footage,
+        noise=noise,
+        floor=floor,
+        up=up,
+        height=height,
+        estimates=estimates,
+        body=body,
+        samples=samples,
+        key=key,
+    )
 
 
 def observe_keypoints(
@@ -155,6 +170,8 @@ def fit_footage(
     estimates: Motion | None = None,
     body: BodyModel | Skeleton | None = None,
     weights: presets.Weights | None = None,
+    samples: int = 0,
+    key: PRNGKeyArray | None = None,
 ) -> KeypointFit:
     """`fit_keypoints` once the person is found. The world is levelled and the body sized between two fits."""
     cameras, frames = footage.cameras, footage.pixels.shape[1]
@@ -190,6 +207,8 @@ def fit_footage(
             "weights": weights.without(*without) if guided else None,
             "solver": solver,
             "start": start,
+            "samples": 0 if start is None else samples,
+            "key": key,
         }
         return fit(prior, trim(scene.images, frames), *rotations, fps=footage.fps, floor=floor, **options)
 
@@ -210,8 +229,8 @@ def fit_footage(
         index, valid = pad(frames)
         ground = _floor_or_lowest(*single((cut(world_frames(result.motion)[0], index), valid, result.floor)))
         world, back, shift = scene.turn, quat.IDENTITY, ((given if stated else 0) - indexable(ground)) * UP
+    result = with_motions(result, lambda motion: single(moved(motion, back, shift)))
     changed = {
-        "motion": single(moved(result.motion, back, shift)),
         "floor": result.floor + shift[1] if level or lone else np.nan,
         "layout": footage.layout,
         "first_frame": footage.shot.start if footage.shot else 0,

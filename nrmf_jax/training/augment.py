@@ -31,6 +31,10 @@ _TWISTS = (
     ("shoulder", "elbow", (1, 0, 0), 0.35),
     ("elbow", "wrist", (1, 0, 0), 0.55),
 )
+_STRAIGHTENED = 0.3  # the chance that a clip's knees are straightened
+_MOST_STRAIGHTENING = 0.5  # radians
+_BENT_ON_PURPOSE = 0.8  # radians: if a knee is never straighter than this, the person sits or crouches
+_DEEP_BEND = 1.2  # radians beyond a clip's straightest knee at which a bend is kept as it is
 USUAL_SPEED = 1.45  # augmentation plays most clips within this factor of their own speed
 HURRIED = 0.15  # the chance of a higher speed than that
 
@@ -46,10 +50,11 @@ def vary_clips(
     **speeds: float,
 ) -> Clip:
     """`frames` frames of each clip of a batch at another speed, and for humans on other rigs and bodies."""
-    keys = jax.random.split(key, (4, len(clips.valid)))
+    keys = jax.random.split(key, (5, len(clips.valid)))
     clips = jax.vmap(lambda key, clip: retime(key, clip, frames, **speeds))(keys[0], clips)
     if not human.is_human(skeleton):
         return clips
+    clips = jax.vmap(straighten_knees)(keys[4], clips)
     clips = jax.vmap(vary_human)(keys[1], clips, neighbours(clips))
     clips = jax.vmap(vary_twists)(keys[2], clips) if twists else clips
     return jax.vmap(vary_body)(keys[3], clips) if bodies else clips
@@ -76,6 +81,29 @@ def retime(key: PRNGKeyArray, clip: Clip, frames: int, *, hurried: float = HURRI
         clip.offsets,
         valid,
     )
+
+
+def straighten_knees(key: PRNGKeyArray, clip: Clip) -> Clip:
+    """Now and then, let a human clip's knees straighten, which in the CMU database they hardly do.
+
+    The hip and the ankle each take half of the change and the root rises, so that the feet stay where they were.
+    """
+    draw, rotations = Draws(key, 2), jnp.asarray(clip.rotations)
+    bend = geometry.log(rotations[:, _part("knee")])[..., 0]
+    least = bend.min()
+    excess = jnp.clip(least - draw.uniform(-0.03, 0.12), 0, _MOST_STRAIGHTENING)
+    excess *= draw.chance(_STRAIGHTENED) & (least < _BENT_ON_PURPOSE)
+    change = excess * jnp.maximum(1 - (bend - least) / _DEEP_BEND, 0)
+    half = geometry.exp(change[..., None] * np.array([[[0.5, 0, 0]]], np.float32))
+    hips, knees, ankles = (rotations[:, _part(name)] for name in ("hip", "knee", "ankle"))
+    whole = geometry.multiply(half, half)
+    straighter = rotations.at[:, _part("hip")].set(geometry.multiply(hips, half))
+    straighter = straighter.at[:, _part("knee")].set(geometry.multiply(geometry.inverse(whole), knees))
+    straighter = straighter.at[:, _part("ankle")].set(geometry.multiply(half, ankles))
+    skeleton = human.SKELETON.with_offsets(clip.offsets)
+    before, after = forward_kinematics(skeleton, jnp.stack([rotations, straighter]), clip.translation)[0]
+    lift = jnp.mean((before - after)[:, _part("ankle"), 1].mean(1), where=clip.valid)
+    return clip._replace(rotations=straighter, translation=jnp.asarray(clip.translation).at[:, 1].add(lift))
 
 
 def vary_human(key: PRNGKeyArray, clip: Clip, other: Clip) -> Clip:

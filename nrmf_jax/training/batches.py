@@ -8,6 +8,8 @@ from jaxtyping import Array, Bool, Float
 from nrmf_jax.training.corpus import Corpus
 
 MAX_SPEED = 2.3  # of augmentation: athletes move about twice as fast as CMU's subjects
+LOW_SHARE = 0.16  # of training clips that are drawn from sitting, kneeling and lying
+_MOST_OVERSAMPLING = 10  # so that a corpus with a few such frames is not swamped by them
 _FULL_RATE = 40.0  # frames per second that hold all of a movement's detail
 
 
@@ -26,16 +28,27 @@ def source_frames(frames: int) -> int:
     return int(frames * MAX_SPEED) + 2
 
 
-def sample_clips(corpus: Corpus, count: int, frames: int, rng: np.random.Generator, rows: slice = slice(None)) -> Clip:
+def sample_clips(
+    corpus: Corpus, count: int, frames: int, rng: np.random.Generator, rows: slice = slice(None), *, low: float = 0.0
+) -> Clip:
     """Read `rows` of a batch of `count` clips.
 
     A take's chance grows as the square root of its length: a long take repeats itself, and short ones hold the runs
-    and jumps. It is lower for a take that was recorded slowly, which is smoother than life.
+    and jumps. It is lower for a take that was recorded slowly, which is smoother than life. Up to the share `low` of
+    the clips lie around a frame in which a human sits, kneels or lies; the lower the pelvis, the likelier the frame.
     """
     chance = np.sqrt(corpus.lengths, dtype=float) * np.minimum(np.divide(corpus.recorded_fps, _FULL_RATE), 1)
     takes = rng.choice(len(chance), count, p=chance / chance.sum())
+    usual = int(frames / MAX_SPEED)
+    first = rng.integers(0, np.maximum(corpus.lengths[takes] - usual, 0) + 1)
+    if low and len(corpus.low_frames[0]):
+        candidates, depths = corpus.low_frames
+        middles = rng.choice(candidates, count, p=depths / depths.sum())
+        replaced = rng.random(count) < min(low, _MOST_OVERSAMPLING * len(candidates) / len(corpus.translation))
+        takes = np.where(replaced, np.searchsorted(corpus.starts, middles, "right") - 1, takes)
+        around = np.minimum(middles - corpus.starts[takes] - usual // 2, corpus.lengths[takes] - usual)
+        first = np.where(replaced, np.maximum(around, 0), first)
     lengths = corpus.lengths[takes]
-    first = rng.integers(0, np.maximum(lengths - int(frames / MAX_SPEED), 0) + 1)
     takes, lengths, first = takes[rows], lengths[rows, None], first[rows, None]
     within = first + np.arange(frames)
     index = corpus.starts[takes, None] + np.minimum(within, lengths - 1)

@@ -1,6 +1,7 @@
 """A prepared corpus: takes on one skeleton at one frame rate, end to end in memory-mapped arrays."""
 
 import dataclasses
+import functools
 import json
 import os
 from collections.abc import Mapping, Sequence
@@ -16,6 +17,7 @@ from nrmf_jax.errors import InputError
 from nrmf_jax.io.atomic import atomic_path
 
 FORMAT, VERSION = "nrmf-corpus", 2
+_SEATED = 0.85  # leg lengths: a pelvis on a chair is lower than this
 _ARRAYS = ("rotations", "translation", "contacts", "offsets", "lengths")
 
 
@@ -41,6 +43,16 @@ class Corpus:
     def starts(self) -> Int[np.ndarray, " takes"]:
         """Each take's first frame."""
         return np.cumsum(self.lengths) - self.lengths
+
+    @functools.cached_property
+    def low_frames(self) -> tuple[Int[np.ndarray, " low"], Float[np.ndarray, " low"]]:
+        """The frames in which a human sits, kneels or lies, and how far down the pelvis is in each, from 0 to 1."""
+        if not human.is_human(self.skeleton):
+            return np.zeros(0, int), np.zeros(0)
+        legs = np.linalg.norm(self.offsets[:, human.indices("knee", "ankle")], axis=-1).sum(1) / 2
+        depth = 1 - self.translation[:, 1] / np.repeat(_SEATED * legs, self.lengths)
+        frames = np.flatnonzero(depth > 0)
+        return frames, np.minimum(depth[frames], 1)
 
     def motion(self, take: int) -> Motion:
         """One take, on its own proportions."""

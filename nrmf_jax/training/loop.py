@@ -16,6 +16,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from nrmf_jax.errors import InputError
 from nrmf_jax.prior.precision import in_bfloat16
+from nrmf_jax.programs import compiler_options
 from nrmf_jax.training.checkpoints import Checkpoints, Progress, latest_step
 from nrmf_jax.training.curves import append_record
 from nrmf_jax.training.optimiser import make_optimiser
@@ -24,6 +25,7 @@ Model = TypeVar("Model")
 Batches = Callable[[np.random.Generator, slice], Any]
 Report = Callable[[dict[str, Any]], None]
 VALIDATION_BATCHES = 12
+CHECKPOINT_PERIOD = 500  # steps, or a quarter of a shorter run
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -85,7 +87,10 @@ def descend(
         lambda m: Progress(m, optimiser.init(m), m, jnp.array(jnp.inf), jnp.array(0)), out_shardings=everywhere
     )
     state = jax.tree.map(lambda x: jnp.array(x, x.dtype), start(jax.tree.map(np.asarray, model)))
-    period, heading = min(500, max(1, -(-budget.steps // 4))), {"task": budget.part, "steps": budget.steps}
+    period, heading = (
+        min(CHECKPOINT_PERIOD, max(1, -(-budget.steps // 4))),
+        {"task": budget.part, "steps": budget.steps},
+    )
 
     def read(batches: Batches, *entropy: int) -> Any:
         rng = np.random.default_rng(entropy)
@@ -112,11 +117,12 @@ def descend(
         if done < budget.steps:
             task = make_task()
             step = make_step(task.loss, optimiser, bfloat16=bfloat16)
-            step = jax.jit(step, out_shardings=everywhere, donate_argnums=0)
-            spoil = jax.jit(
+            jit = functools.partial(jax.jit, compiler_options=compiler_options())
+            step = jit(step, out_shardings=everywhere, donate_argnums=0)
+            spoil = jit(
                 lambda batch, seed: task.examples and task.examples(batch, jax.random.key(seed)), out_shardings=split
             )
-            validate = jax.jit(lambda model, batch, index: task.loss(model, batch, jax.random.key(index)))
+            validate = jit(lambda model, batch, index: task.loss(model, batch, jax.random.key(index)))
         if done == 0 and budget.trained:
             state, record = review(state, 0, [])
             report(record)

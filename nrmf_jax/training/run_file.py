@@ -61,6 +61,11 @@ def claim(folder: Path, parts: Mapping[str, Settings]) -> None:
         _check_hosts_agree(folder, np.array([seen]), "do not share this folder, or differ in their options or data")
 
 
+def predates(folder: Path, part: str, setting: str) -> bool:
+    """Whether a part has a checkpoint from a release that did not have this setting."""
+    return bool(latest_step(folder / part)) and setting not in _read(folder / "run.json").get(part, {})
+
+
 def _read(file: Path) -> dict[str, Settings]:
     try:
         header = json.loads(file.read_bytes())

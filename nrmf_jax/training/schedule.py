@@ -18,6 +18,7 @@ PREFIXES |= {"energy": "motion", "judge": "motion"}
 NEW_RATE, TUNING_RATE = 4e-3, 4e-4
 Calibration = Literal["auto", "keep", "new"]
 INITIALISER_WIDTH = 224
+DENOISER_SHARE = 6 / 7  # of the initialiser's width
 MOTION_WIDTH = 192
 _MOTION_BATCH = 32  # rounded up to a multiple of the devices
 

@@ -10,7 +10,7 @@ import numpy as np
 from nrmf_jax.prior.dynamics import Dynamics
 from nrmf_jax.prior.model import ORDERS, Prior
 from nrmf_jax.training import dynamics_loss, field_loss, initialiser_loss, motion_loss
-from nrmf_jax.training.batches import sample_clips, source_frames
+from nrmf_jax.training.batches import LOW_SHARE, sample_clips, source_frames
 from nrmf_jax.training.corpus import Corpus
 from nrmf_jax.training.loop import Budget, Report, Task
 from nrmf_jax.training.negatives import Negatives, draw_queries, searched_negatives
@@ -38,7 +38,7 @@ def field_task(
         return pool, held_out
 
     def batches(corpus: Corpus, pools: tuple[Negatives, ...], rng: np.random.Generator, rows: slice) -> Any:
-        clips = sample_clips(corpus, budget.batch, source_frames(field_loss.FRAMES), rng, rows)
+        clips = sample_clips(corpus, budget.batch, source_frames(field_loss.FRAMES), rng, rows, low=LOW_SHARE)
         chosen = rng.integers(len(pools[0].distance), size=(budget.batch, per_clip))[rows].ravel()
         return clips, jax.tree.map(lambda array: array[chosen], pools)
 
@@ -70,7 +70,8 @@ def _on_clips(
     loss: Callable, examples: Callable, frames: int, corpus: Corpus, validation: Corpus, budget: Budget
 ) -> Task:
     batches, held_out = (
-        functools.partial(sample_clips, each, budget.batch, source_frames(frames)) for each in (corpus, validation)
+        functools.partial(sample_clips, each, budget.batch, source_frames(frames), low=LOW_SHARE)
+        for each in (corpus, validation)
     )
     return Task(loss=loss, examples=examples, batches=batches, validation=held_out)
 

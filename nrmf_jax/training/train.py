@@ -22,7 +22,7 @@ from nrmf_jax.training.loop import Budget, Report, descend
 from nrmf_jax.training.neighbours import inner_frames
 from nrmf_jax.training.pose_only import pose_task
 from nrmf_jax.training.recipes import RECIPES, Recipe
-from nrmf_jax.training.schedule import PREFIXES, Schedule
+from nrmf_jax.training.schedule import DENOISER_SHARE, PREFIXES, Schedule
 
 
 def train(
@@ -48,7 +48,10 @@ def train(
     """
     _check(corpus, validation, schedule, recipe, start)
     budgets, widths = schedule.budgets(corpus.skeleton, start), schedule.widths(start)
+    widths["denoiser"] = (start and start.config.denoiser_width) or round(DENOISER_SHARE * widths["initialiser"])
     if folder is not None:
+        if run_file.predates(folder, "initialiser", "denoiser-width"):
+            widths["denoiser"] = 0
         inputs = run_file.input_digests(corpus, validation, start)
         run_file.claim(folder, {part: inputs | _flags(budgets[part], schedule, recipe, widths) for part in budgets})
     rules: dict[str, Any] = {name: getattr(recipe, name) for name in ("fields", "metric", "projection", "step_size")}
@@ -71,9 +74,9 @@ def train(
     elif schedule.field_steps or schedule.calibration == "new":
         prior = recalibrate(prior, measure, validation, schedule.calibration, field="pose")
     if budget := budgets.get("initialiser"):
-        network = prior.initialiser or Initialiser(widths["initialiser"], rngs=nnx.Rngs(schedule.seed))
+        network = _initialiser(prior, widths, schedule.seed)
         network = run(network, functools.partial(tasks.initialiser_task, corpus, validation, budget), budget)
-        prior = _with_part(prior, "initialiser", network, widths["initialiser"])
+        prior = _with_part(prior, "initialiser", network, widths["initialiser"], denoiser_width=widths["denoiser"])
     if budget := budgets.get("dynamics"):
         rng, dynamics = np.random.default_rng(schedule.seed), prior.dynamics
         width = prior.config.dynamics_width or schedule.dynamics_width
@@ -96,8 +99,17 @@ def train(
     return with_trainable(prior, False)
 
 
-def _with_part(prior: Prior, name: str, part: Any, width: int) -> Prior:
-    widths: dict[str, Any] = {f"{name}_width": width}
+def _initialiser(prior: Prior, widths: dict[str, int], seed: int) -> Initialiser:
+    """The prior's or a new one, with a denoiser if it is to have one."""
+    rngs = nnx.Rngs(seed)
+    network = nnx.clone(prior.initialiser) if prior.initialiser else Initialiser(widths["initialiser"], rngs=rngs)
+    if widths["denoiser"] and network.denoiser is None:
+        network.extend(widths["denoiser"], rngs=rngs)
+    return network
+
+
+def _with_part(prior: Prior, name: str, part: Any, width: int, **others: int) -> Prior:
+    widths: dict[str, Any] = {f"{name}_width": width, **others}
     return dataclasses.replace(prior, config=dataclasses.replace(prior.config, **widths), **{name: part})
 
 
@@ -112,6 +124,8 @@ def _flags(budget: Budget, schedule: Schedule, recipe: Recipe, widths: dict[str,
             flags |= {"distances": recipe.sources[0].kind, "distance-scale": recipe.sources[0].scale}
     elif prefix in widths:
         flags |= {f"{prefix}-batch": budget.batch, f"{prefix}-width": widths[prefix]}
+    if budget.part == "initialiser" and widths["denoiser"]:
+        flags |= {"denoiser-width": widths["denoiser"]}
     return flags
 
 

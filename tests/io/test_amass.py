@@ -128,7 +128,7 @@ def test_other_skeletons_and_missing_values_survive(tmp_path):
     np.testing.assert_allclose(again.translation, motion.translation, atol=1e-6)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_version_stays_readable(version):
     path = Path(__file__).parents[1] / "fixtures" / f"result_v{version}.npz"
     take = amass.read_amass(path)

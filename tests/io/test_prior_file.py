@@ -8,6 +8,7 @@ import safetensors
 import safetensors.numpy
 from synthetic import joints_of, swing, walk
 
+import nrmf_jax
 from nrmf_jax import InputError, geometry, load_prior, pose_distance, state_distance, states
 from nrmf_jax.io.prior_file import save_prior
 from nrmf_jax.prior.dynamics import Frames
@@ -53,6 +54,24 @@ def test_the_optional_parts_of_a_version_1_prior_still_give_what_they_gave(name,
     """Their weights are random."""
     file = FIXTURE.with_stem(f"prior_v1_{name}")
     found = jax.jit(outputs)(load_prior(file))
+    for key, expected in json.loads(file.with_suffix(".json").read_text()).items():
+        np.testing.assert_allclose(found[key], expected, atol=2e-4, err_msg=key)
+
+
+def denoiser_outputs(prior):
+    """Of an initialiser that reads orientations alone, and of its denoiser."""
+    motion = walk(8)
+    orientations = nrmf_jax.forward_kinematics(motion.skeleton, motion.rotations, motion.translation)[1]
+    seen = np.zeros((8, 22, 3)), np.zeros((8, 22)), 0.1, 0.0, np.ones(8, bool), orientations
+    guess, condition = prior.initialiser.encode(*(jax.numpy.asarray(each)[None] for each in seen))
+    varied = prior.initialiser.vary(guess, condition, orientations[None, ..., 1:], jax.numpy.ones(1))[0]
+    return {"guess": guess.joints[0, 3], "varied": varied.joints[0, 3], "contacts": varied.contact_logits[0, 3]}
+
+
+def test_the_denoiser_of_a_version_3_prior_still_gives_what_it_gave():
+    """Its weights are random."""
+    file = FIXTURE.with_stem("prior_v3")
+    found = jax.jit(denoiser_outputs)(load_prior(file))
     for key, expected in json.loads(file.with_suffix(".json").read_text()).items():
         np.testing.assert_allclose(found[key], expected, atol=2e-4, err_msg=key)
 

@@ -84,6 +84,7 @@ class KeypointFiles(FileSource):
 
     def fit(self) -> Fit:
         known: dict[str, Any] = self.chosen("noise", "up", "height") | {"floor": self.floor, "body": self.body}
+        known |= self.draws()
         takes = []
         for shot, people in self.shots.items():
             estimates = self._lined_up(self.estimates, next(iter(people.values()))) if self.estimates else None
@@ -135,7 +136,7 @@ class KeypointFiles(FileSource):
                 viz.reprojection(result).save(scratch)
 
     def _take_of(self, result: Fit) -> _Take:
-        return next(take for take in self.takes if take.fit is result)
+        return next(take for take in self.takes if take.fit.keypoints is result.keypoints)
 
     def _left_aside(self) -> Iterator[str]:
         """What the detector found and the fit does not use."""

@@ -11,6 +11,7 @@ from nrmf_jax.body.skeleton import Skeleton
 from nrmf_jax.detect.generated import read_sample
 from nrmf_jax.detect.kinds import Kind, kind_of
 from nrmf_jax.errors import naming
+from nrmf_jax.files.doubts import uncertainty
 from nrmf_jax.files.options import FitOptions, ReadOptions
 from nrmf_jax.files.sources.source import FileSource, extent
 from nrmf_jax.fitting.observation import Observation
@@ -43,7 +44,7 @@ class RotationFile(FileSource):
         return [Rotations(motion.rotations, translation=motion.translation if has_path else None)]
 
     def fit(self) -> Fit:
-        return joints.fit_estimates(self.prior, self.take.steadied(), floor=self.floor)
+        return joints.fit_estimates(self.prior, self.take.steadied(), floor=self.floor, **self.draws())
 
     def describe(self, result: Fit) -> str:
         return self.take.description
@@ -79,7 +80,7 @@ class GeneratedMotion(FileSource):
 
     def as_take(self, result: Fit) -> takes.Take:
         extras = {} if self.sample.text is None else {"text": np.array(self.sample.text)}
-        extras["doubtful"] = np.asarray(result.doubtful)
+        extras |= uncertainty(result)
         stored = as_result(self.path, result.motion, betas=result.betas, body=self.body, up=self.up, extras=extras)
         return takes.Take(result.motion, self.conclude(result), self.path, stored)
 

@@ -11,8 +11,9 @@ from nrmf_jax.body.axes import metres_per_unit
 from nrmf_jax.body.model import BodyModel
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.errors import InputError
-from nrmf_jax.files.doubts import doubtful_frames, unseen_limbs
+from nrmf_jax.files.doubts import doubtful_frames, uncertainty, unseen_limbs
 from nrmf_jax.files.options import FitOptions, Progress
+from nrmf_jax.files.samples import draws
 from nrmf_jax.fitting.floor import Floor
 from nrmf_jax.fitting.observation import Observation
 from nrmf_jax.fitting.result import Fit, Status
@@ -89,7 +90,7 @@ class FileSource(abc.ABC):
         """Write the result in the format that the suffix names."""
         betas = None if result.betas is None else np.asarray(result.betas)
         if path.suffix.lower() == ".npz":
-            extras = self.extras(result) | {"doubtful": np.asarray(result.doubtful)}
+            extras = self.extras(result) | uncertainty(result)
             write_result(path, result.motion, betas=betas, body=self.body, up=self.up, extras=extras)
             self.notes.append(f"poses for the {self.body.name} body's" if self.body else "poses for bones of its own")
         else:
@@ -114,7 +115,11 @@ class FileSource(abc.ABC):
 
     def settings(self) -> dict[str, Any]:
         """The keywords that most tasks take."""
-        return {"fps": self.fps, "noise": self.options.noise, "floor": self.floor, "body": self.body}
+        return {"fps": self.fps, "noise": self.options.noise, "floor": self.floor, "body": self.body} | self.draws()
+
+    def draws(self) -> dict[str, Any]:
+        """The keywords that ask for the alternatives, if any are wanted."""
+        return draws(self.options.samples, self.options.seed)
 
 
 def extent(motion: Motion) -> str:

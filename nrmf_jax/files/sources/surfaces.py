@@ -39,7 +39,7 @@ class MarkerFile(FileSource):
         return f"{self.take.description}; {usage}; marker residual {_residual(result, 'labels')}"
 
     def write(self, path: Path, result: Fit) -> None:
-        if (suffix := path.suffix.lower()) not in biomechanics.SUFFIXES:
+        if (suffix := path.suffix.lower()) not in biomechanics.SUFFIXES or result.markers is None:
             return super().write(path, result)
         labels = self.take.own_labels if suffix == ".trc" else self.take.labels
         biomechanics.write_biomechanics(path, result.motion, result.markers, labels)
@@ -62,7 +62,9 @@ class CloudFiles(FileSource):
         return [surfaces.observe_points(self.body, self.scan.clouds, **self.known)]
 
     def fit(self) -> Fit:
-        return surfaces.fit_points(self.prior, self.body, self.scan.clouds, floor=self.floor, **self.known)
+        return surfaces.fit_points(
+            self.prior, self.body, self.scan.clouds, floor=self.floor, **self.known, **self.draws()
+        )
 
     def describe(self, result: Fit) -> str:
         return f"{self.scan.description}; median distance to the skin {_residual(result, 'mask, `up` and `sensor`')}"

@@ -161,13 +161,15 @@ def _ground_springs(
 
     spread_out = np.eye(count, dtype=np.float32)[contacts.JOINTS]
     touching = jnp.zeros(joints.shape[:2]).at[:, contacts.JOINTS].set(constants.contacts**2)[..., None]
+    resting = jnp.zeros(joints.shape[:2]).at[:, contacts.TRUNK].set(problem.anchor.trunk_contacts**2)[..., None]
+    still = touching + resting
     vertical = jnp.isfinite(problem.floor) * np.array([[[0, 1, 0]]], np.float32)
     height = joints - jnp.nan_to_num(problem.floor)
     hovering = height - (contacts.HEIGHTS @ spread_out)[None, :, None]
     sunk = height - CLEARANCE[None, :, None]
     return [
         *springs,
-        Spring(1, weights.contact * touching[1:] * touching[:-1], steps),
+        Spring(1, weights.contact * still[1:] * still[:-1], steps),
         Spring(0, weights.contact_height * touching * vertical * (hovering > 0), hovering),
         Spring(0, weights.floor * vertical * (sunk < 0), sunk),
     ]

@@ -24,6 +24,8 @@ class Anchor(NamedTuple):
     joint_spread: Float[AnyArray, "frames joints"]
     offsets: Float[AnyArray, "frames joints 3"]  # averaged over the frames
     contacts: Float[AnyArray, "frames contacts"]  # probabilities; NaN to ask the prior's heads
+    trunk_contacts: Float[AnyArray, "frames 2"]  # probabilities that the seat and the back rest on the floor
+    error: Float[AnyArray, "frames joints"]  # to expect of the joints, however loosely `joint_spread` holds them
 
 
 class Problem(NamedTuple):
