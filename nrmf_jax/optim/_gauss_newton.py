@@ -68,6 +68,10 @@ def solve_banded(
     """Solve the damped system for a right-hand side given in its two parts. Its derivative is another such solve."""
     (frames, d), bands, s = rows.shape, matrix.bands.shape[1], len(shared)
     chex.assert_shape(list(matrix), [(frames, bands, d, d), (frames, s, d), (s, s)])
+    if not s:
+        # On one core, jaxlib 0.10.2 cannot compile LAPACK's calls beside these empty arrays. So add an idle unknown.
+        filled = Curvature(matrix.bands, jnp.zeros((frames, 1, d), rows.dtype), jnp.ones((1, 1), rows.dtype))
+        return solve_banded(filled, rows, jnp.zeros(1, rows.dtype), damping)[0], shared
     side, unravel = ravel_pytree((rows, shared))
 
     def multiply(vector: Array) -> Array:
@@ -116,10 +120,9 @@ def _eliminate(matrix: Curvature, damping: Any, rows: Array, shared: Array) -> t
 
     nothing = varying_like(jnp.zeros((ahead + s + 1, ahead), rows.dtype), matrix, rows)
     factors, solved = jax.lax.scan(eliminate, nothing, (matrix.bands, matrix.border, rows))[1]
-    if s:
-        taken = jnp.einsum("tad,tbd->tab", solved[:, ahead:-1], solved[:, ahead:]).sum(0)
-        corner = matrix.corner + damping * jnp.diag(jnp.diag(matrix.corner)) - taken[:, :s]
-        shared = cho_solve((jnp.linalg.cholesky(corner), True), shared - taken[:, s])
+    taken = jnp.einsum("tad,tbd->tab", solved[:, ahead:-1], solved[:, ahead:]).sum(0)
+    corner = matrix.corner + damping * jnp.diag(jnp.diag(matrix.corner)) - taken[:, :s]
+    shared = cho_solve((jnp.linalg.cholesky(corner), True), shared - taken[:, s])
     last = jnp.append(shared, -1)
     beyond = varying_like(jnp.zeros(ahead, rows.dtype), solved)
     return jax.lax.scan(substitute, beyond, (factors, solved), reverse=True)[1], shared

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -138,3 +142,18 @@ def test_lbfgs_finds_the_rotation_and_shift_that_scipy_finds(search):
     found = jax.lax.scan(step, (params, optimiser.init(params)), length=30)[0][0]
     expected = Rotation.align_vectors(target - target.mean(0), source - source.mean(0))[0]
     np.testing.assert_allclose(found["turn"].as_matrix(), expected.as_matrix(), atol=2e-3)
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="only Linux pins a process to a core")
+def test_a_system_without_shared_unknowns_is_solved_on_one_core():
+    """The workers of a batch are pinned, and jaxlib then converts a program's functions one after another."""
+    script = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, numpy as np
+from nrmf_jax.optim import Curvature, solve_banded
+matrix = Curvature(np.tile([2 * np.eye(3), 0 * np.eye(3)], (4, 1, 1, 1)), np.zeros((4, 0, 3)), np.zeros((0, 0)))
+assert np.allclose(jax.jit(solve_banded)(matrix, np.ones((4, 3)), np.zeros(0))[0], 0.5)
+"""
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
