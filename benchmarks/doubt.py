@@ -1,6 +1,6 @@
 """Whether a fit knows how wrong it is, and whether its alternatives are like real motion.
 
-python -m benchmarks.doubt CORPUS [--parts spread samples steering inertial]
+python -m benchmarks.doubt CORPUS [--parts spread kinds samples steering inertial]
 """
 
 import dataclasses
@@ -11,17 +11,22 @@ from typing import Literal
 import jax
 import numpy as np
 import tyro
+from scipy.spatial.transform import Rotation
 from scipy.stats import spearmanr
 
 import nrmf_jax
+from benchmarks.accuracy import surface_scenes
+from benchmarks.accuracy.filming import shoot
 from benchmarks.clips import cut_clips
 from nrmf_jax import Motion, Prior, geometry
 from nrmf_jax.body import human
+from nrmf_jax.body.marker_sets import VICON
 from nrmf_jax.training.corpus import load_corpus
 
-Part = Literal["spread", "samples", "steering", "inertial"]
+Part = Literal["spread", "kinds", "samples", "steering", "inertial"]
 FPS, SAMPLES = 30, 8
 SENSORS = human.indices("pelvis", "knee", "head", "elbow")
+_SPREAD_HEADING = "| Evidence | Error (mm) | Spread (mm) | Rank correlation |\n|---|---|---|---|"
 _WALKING = (0.8, 1.8)  # m/s
 
 
@@ -29,13 +34,13 @@ def main(
     corpus: Path,
     /,
     *,
-    parts: tuple[Part, ...] = ("spread", "samples", "steering", "inertial"),
+    parts: tuple[Part, ...] = ("spread", "kinds", "samples", "steering", "inertial"),
     clips: int = 24,
     prior: Path | None = None,
 ) -> None:
     """Print a table for each part, on so many clips of three seconds."""
     takes = cut_clips(load_corpus(corpus), 10 * clips)
-    functions = {"spread": spread, "samples": samples, "steering": steering, "inertial": inertial}
+    functions = {"spread": spread, "kinds": kinds, "samples": samples, "steering": steering, "inertial": inertial}
     for part in parts:
         functions[part](
             nrmf_jax.load_prior(prior), walks(takes)[:clips] if part in ("steering", "inertial") else takes[:clips]
@@ -66,15 +71,59 @@ def damaged(truth: np.ndarray) -> dict[str, np.ndarray]:
 def spread(prior: Prior, takes: list[Motion]) -> None:
     """The expected error against the real one: of the hidden joints, or under noise of all."""
     truth = np.stack([take.joints() for take in takes])
-    print("| Evidence | Error (mm) | Spread (mm) | Rank correlation |\n|---|---|---|---|")
+    print(_SPREAD_HEADING)
     for name, seen in damaged(truth).items():
         fits = [nrmf_jax.fit_joints(prior, clip, floor=0.0) for clip in seen]
         counted = seen[..., 0] != truth[..., 0]
         real = _distance(np.stack([fit.motion.joints() for fit in fits]), truth)[counted]
-        expected = np.stack([fit.spread for fit in fits])[counted]
-        print(
-            f"| {name} | {1000 * real.mean():.1f} | {1000 * expected.mean():.1f} | {spearmanr(real, expected)[0]:.2f} |"
+        _print_spread(name, real, np.stack([fit.spread for fit in fits])[counted])
+
+
+def kinds(prior: Prior, takes: list[Motion]) -> None:
+    """The same for simulated markers, video, estimates and depth. One camera's result is first turned and scaled."""
+    body, rng = nrmf_jax.load_body(), np.random.default_rng(0)
+
+    def markers(take: Motion, seed: int) -> tuple[nrmf_jax.Fit, np.ndarray]:
+        fit = nrmf_jax.fit_markers(prior, surface_scenes.wear_markers(body, take, None, rng), VICON, fps=FPS, floor=0.0)
+        return fit, fit.motion.joints()
+
+    def depth(take: Motion, seed: int) -> tuple[nrmf_jax.Fit, np.ndarray]:
+        clouds, sensor = surface_scenes.scan(body, take, None, rng)
+        fit = nrmf_jax.fit_points(prior, body, clouds, sensor=sensor, floor=0.0)
+        return fit, fit.motion.joints()
+
+    def video(take: Motion, seed: int) -> tuple[nrmf_jax.Fit, np.ndarray]:
+        shot = shoot(take, seed)
+        fit = nrmf_jax.fit_keypoints(
+            prior, shot.pixels, cameras=[nrmf_jax.Camera(matrix=shot.camera.matrix)], layout="body25"
         )
+        return fit, _aligned(fit.motion.joints(), take.joints())
+
+    def estimates(take: Motion, seed: int) -> tuple[nrmf_jax.Fit, np.ndarray]:
+        rough = shoot(take, seed).estimates
+        seen = nrmf_jax.Rotations(rough.rotations, translation=rough.translation)
+        fit = nrmf_jax.fit(prior, seen, floor=None, body=rough.skeleton)
+        return fit, _aligned(fit.motion.joints(), take.joints())
+
+    print(_SPREAD_HEADING)
+    truth = np.stack([take.joints() for take in takes])
+    for name, run in {"Markers": markers, "One camera": video, "A regressor": estimates, "Depth": depth}.items():
+        fits, joints = zip(*(run(take, seed) for seed, take in enumerate(takes)), strict=True)
+        _print_spread(name, _distance(np.stack(joints), truth).ravel(), np.ravel([fit.spread for fit in fits]))
+
+
+def _aligned(joints: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """After one similarity for the whole clip."""
+    found, real = (np.reshape(each, (-1, 3)) - np.mean(each, (0, 1)) for each in (np.array(joints), np.array(truth)))
+    found = Rotation.align_vectors(real, found)[0].apply(found)
+    return (found * np.vdot(found, real) / np.vdot(found, found)).reshape(truth.shape) + np.mean(truth, (0, 1))
+
+
+def _print_spread(name: str, real: np.ndarray, expected: np.ndarray) -> None:
+    print(
+        f"| {name} | {1000 * real.mean():.1f} | {1000 * expected.mean():.1f} | {spearmanr(real, expected)[0]:.2f} |",
+        flush=True,
+    )
 
 
 def samples(prior: Prior, takes: list[Motion]) -> None:

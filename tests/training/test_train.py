@@ -8,12 +8,12 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from synthetic import CHAIN, joints_of, quaternions, swing, walk
+from synthetic import CHAIN, joints_of, quaternions, squats, swing, walk
 
 from nrmf_jax import InputError, Motion, load_prior
 from nrmf_jax.body import human
 from nrmf_jax.cli import main
-from nrmf_jax.training import augment
+from nrmf_jax.training import augment, run_file
 from nrmf_jax.training.batches import sample_clips
 from nrmf_jax.training.corpus import build_corpus, load_corpus, save_corpus
 from nrmf_jax.training.neighbours import Neighbours, read_states
@@ -81,6 +81,40 @@ def test_other_twists_leave_the_joints_and_take_knees_off_their_hinges(walks):
     assert np.linalg.norm(after.reshape(32, 30, 22, 3) - before, axis=-1).mean() < 0.01
     off_hinge = np.degrees(2 * np.linalg.norm(varied[:, :, human.indices("knee"), 2:], axis=-1))
     assert 5 < np.percentile(off_hinge, 75) < 25
+
+
+def test_lying_is_drawn_far_more_often_than_it_occurs():
+    lying = walk(100)
+    lying.translation[60:, 1] = 0.15
+    corpus = build_corpus({"walk": walk(900), "lying": lying})
+    usual, favoured = (
+        np.mean(sample_clips(corpus, 4000, 5, np.random.default_rng(0), low=low).translation[:, 0, 1] < 0.2)
+        for low in (0, 0.3)
+    )
+    assert favoured == pytest.approx(0.3 + 0.7 * usual, abs=0.03)
+
+
+def test_straightened_knees_leave_the_feet_where_they_were():
+    corpus = build_corpus({"squats": squats()})
+    clip = jax.tree.map(lambda x: x[0], sample_clips(corpus, 1, 90, np.random.default_rng(0)))
+    varied = jax.jit(jax.vmap(augment.straighten_knees, (0, None)))(jax.random.split(jax.random.key(0), 32), clip)
+    least = np.min(2 * np.arcsin(varied.rotations[:, :, 4, 1]), 1)
+    assert 4 < np.sum(least < 0.125) < 16 and least.min() > -0.035 and least.max() > 0.29
+    before, after = (
+        joints_of(Motion(human.SKELETON, np.array(each.rotations), np.array(each.translation), 30.0))[:, human.TOES]
+        for each in (clip, jax.tree.map(lambda x: x[least.argmin()], varied))
+    )
+    assert np.abs(after - before).max() < 0.015
+
+
+def test_a_checkpoint_of_an_initialiser_from_before_the_denoiser_goes_on_without_one(tmp_path):
+    settings = {"initialiser-width": 8}
+    assert not run_file.predates(tmp_path, "initialiser", "denoiser-width")
+    for more, expected in (({}, True), ({"denoiser-width": 7}, False)):
+        run_file.claim(tmp_path, {"initialiser": settings | more})
+        (tmp_path / "initialiser" / "2").mkdir(parents=True)
+        assert run_file.predates(tmp_path, "initialiser", "denoiser-width") == expected
+        (tmp_path / "initialiser" / "2").rmdir()
 
 
 def test_mirroring_mirrors_the_joints(walks):

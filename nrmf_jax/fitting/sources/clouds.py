@@ -28,6 +28,7 @@ _BEHIND, _AWAY = 0.15, -0.15  # metres added to the distance to skin that faces 
 _REACH, _SUPPORT = 0.12, 2.0  # a joint is seen if so many points lie within these metres of the skin that it carries
 _ALLOWED = 0.1  # metres from the skin: more than any clothes
 _LOPSIDED = 0.01  # metres by which the two sides' bones may differ
+_BIAS = 0.015  # metres by which joints are off because the skin hides them
 _TRUNK = human.indices("pelvis", "hip", "spine1", "spine2", "spine3", "neck", "collar", "shoulder")
 _ONLY_CHILD = np.bincount(human.PARENTS[1:], minlength=22)[list(human.PARENTS)] <= 1
 
@@ -112,7 +113,9 @@ class Clouds(Observation):
             # Points on a bone hold both its ends, and the trunk is seen as a whole.
             support = jnp.einsum("tp,tpj->tj", near * 1.0, jnp.asarray(self.skin.model.weights)[samples])
             seen = support + support[:, np.maximum(human.PARENTS, 0)] * _ONLY_CHILD[None] >= _SUPPORT
-            guess = guess_from_fit(now.body, seen.at[:, _TRUNK].set(near.any(1, keepdims=True)), 0.75 * least)
+            guess = guess_from_fit(
+                now.body, seen.at[:, _TRUNK].set(near.any(1, keepdims=True)), 0.75 * least, bias=_BIAS
+            )
             # After the first round all rotations are guessed anew, which frees limbs that twisted into a local minimum.
             assert guess.rotations is not None
             guess = replace(guess, rotations=jnp.where(now.number == 1, jnp.nan, guess.rotations))

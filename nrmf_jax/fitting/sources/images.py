@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from nrmf_jax import geometry
 from nrmf_jax.arrays import AnyArray
@@ -27,6 +27,9 @@ from nrmf_jax.sharding import varying_like
 TRUNK = human.indices("hip", "shoulder")
 _WILD, _WILD_SHAPE = 4.0, 8.0  # spreads beyond which a keypoint, or a lifted joint, soon stops counting
 _JITTER = 0.015  # metres at the person's distance, where the keypoints cannot tell
+# Of the fit's lasting error, from `python -m benchmarks.doubt --parts kinds`: its share of what the lifter expects of
+# itself, and with one camera its share of the person's distance.
+_KEPT, _DEPTH_ERROR = 0.6, 0.007
 ROUGHNESS = 0.03  # metres: the noise level at which the initialiser reads a rough body
 _FAR_OFF = 0.1  # metres by which no right keypoint misses a fit
 _RAY, _BEND = 0.02, 0.006  # metres: how far a ray misses its keypoint, and the trunk's change of step per frame
@@ -103,9 +106,10 @@ class Images(Observation):
         noise = jnp.hypot(jitter[..., None], self.detector.spreads[None, None])
         spread = jnp.where(self.shape.precision[:, :JOINTS] > 0, ROUGHNESS, jnp.inf)
         ready = replace(self, views=views, weights=safe_sqrt(views.confidence) * depth[..., None] / noise)
-        return ready, Guess(
-            joints=joints, spread=spread, slack=FREE, observed=held_joints((views.confidence > 0).any(1))
-        )
+        seeing = (views.confidence > 0).any(2).sum(1)
+        bias = _bias(self.shape, depth.min(1), seeing)
+        observed = held_joints((views.confidence > 0).any(1))
+        return ready, Guess(joints=joints, spread=spread, slack=FREE, bias=bias, observed=observed)
 
     def fit_errors(self, body: Posed, unknowns: Any) -> tuple[Array, Array]:
         points = locate(body, self.detector.places)
@@ -144,3 +148,11 @@ def _place(views: Views, points: Array, precision: Array, valid: Array) -> Float
         return first / (1 + (views.misses(points + path[:, None]) / _FAR_OFF) ** 2), path
 
     return jax.lax.scan(reweigh, varying_like(first, points, valid), length=len(_LOSS_SCALES))[1][-1]
+
+
+def _bias(shape: Shape, distance: Float[Array, " frames"], cameras: Int[Array, " frames"]) -> Float[Array, "frames 22"]:
+    """The lasting error of joints that so many cameras see from this distance."""
+    across = 1 / (shape.precision[:, :JOINTS] + 1)
+    along = across / (1 - jnp.sum(shape.sight[:, :JOINTS] ** 2, -1) + 1e-3) ** 2
+    alone = (cameras <= 1)[:, None]
+    return jnp.sqrt(_KEPT**2 * (2 * across + alone * along) + alone * (_DEPTH_ERROR * distance[:, None]) ** 2)

@@ -25,6 +25,7 @@ from nrmf_jax.fitting.sources.joints import (
 from nrmf_jax.prior.model import Prior
 
 _DEFINITION = 0.005  # metres by which even exact keypoints miss our places for them
+_BIAS = 0.02  # metres by which a layout's keypoints lie elsewhere on the body than we take them to; an assumption
 # The initialiser sees neither face nor feet, so it must not hold the head and toes. In radians.
 _LOOSE = human.per_joint(np.nan, neck=0.4, head=0.5, ankle=0.5, foot=0.5)
 _CARRIES = np.eye(len(human.NAMES), dtype=np.float32)[keypoints.CARRIERS]
@@ -65,7 +66,9 @@ class Keypoints(Joints):
         joints, joint_confidence = jnp.einsum("tkx,kj->tjx", positions, at_joints), confidence @ at_joints
         noise = noise_of_joints(prior, joints, joint_confidence * now.present[:, None], self.noise)
         observed = held_joints(confidence > 0)
-        guess = Guess(joints=joints, spread=spread(noise, joint_confidence), rotation_spread=_LOOSE, observed=observed)
+        guess = Guess(
+            joints=joints, spread=spread(noise, joint_confidence), bias=_BIAS, rotation_spread=_LOOSE, observed=observed
+        )
         return replace(self, positions=positions, confidence=confidence, noise=noise), guess
 
     def fit_errors(self, body: Posed, unknowns: Any) -> tuple[Array, Array]:

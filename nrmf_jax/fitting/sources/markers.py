@@ -41,6 +41,7 @@ SIZES = (0.3, 2.0)  # of a body beside an adult's, beyond which the units must b
 _SKIN = 0.006  # metres: skin slides at least this much, however exact the cameras are
 _WILD_LEVELS = 3.0  # beyond these noise levels plus `WILD`, a marker soon stops counting
 _ROUGH, _HIDDEN = 0.03, 0.075  # metres: the error of a good rough joint, and of one that is better left to the prior
+_BIAS = 0.012  # metres by which joints are off because no marker is quite where its label says
 _ROUGH_NOISE = 0.02  # metres per axis at which the initialiser reads the best of them
 _ALIKE = 10  # so many frames' errors are as good as one frame's when markers and bones are measured
 _SIDEWAYS, _LOPSIDED = 0.003, 0.007  # metres by which a bone may turn, and differ in length from its twin
@@ -151,9 +152,9 @@ class Markers(Observation):
             spread = jnp.where(above, _HIDDEN, spread)
             known, seen = seen | above, seen & ~above
         if now.body is None:
-            guess = Guess(joints=joints, spread=jnp.where(known, spread, jnp.inf), slack=FREE)
+            guess = Guess(joints=joints, spread=jnp.where(known, spread, jnp.inf), slack=FREE, bias=_BIAS)
         else:
-            guess = guess_from_fit(now.body, known, noise[:, None])
+            guess = guess_from_fit(now.body, known, noise[:, None], bias=_BIAS)
 
         bones = prior.skeleton.offsets
         directions = geometry.normalize(bones + bones[human.MIRROR] * np.array([[-1, 1, 1]], np.float32))

@@ -17,12 +17,13 @@ from nrmf_jax.errors import InputError
 from nrmf_jax.fitting import curves
 from nrmf_jax.fitting.averaging import Bins
 from nrmf_jax.fitting.noise import estimate_noise, roughness
-from nrmf_jax.fitting.observation import FREE, Guess, Observation, Posed, Round, geman_mcclure, replace
+from nrmf_jax.fitting.observation import FREE, Guess, Observation, Posed, Round, geman_mcclure, replace, safe_sqrt
 from nrmf_jax.fitting.weights import ESTIMATES
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.prior.prefilter import smooth
 
 _LASTING = 2.5  # a regressor's whole error, which mostly lasts many frames, over its jitter
+_KEPT = 0.5  # the share of that error which a fit keeps: `python -m benchmarks.doubt --parts kinds`
 _TURNS, _MOVES = 0.04, 0.02  # radians and metres of jitter where there is too little to tell. A tenth is the least
 _WILD = 0.05  # in a quaternion or in metres, when fast frames are averaged
 _FAR_OFF = np.pi / 3  # radians by which no right estimate misses a fit
@@ -126,11 +127,16 @@ class Rotations(Observation):
         known = (~turned @ above.T == 0) & turned[:, :1]
         # Without a path its joints must not outvote those of other evidence.
         noise = jnp.where(placed.any(), 2 * jitter(joints, known, _MOVES), 1.0)
+        levers = joints[:, :, None] - joints[:, None]
+        variances = jnp.where(turned, ready.rotation_spread, 0) ** 2
+        swung = 2 * jnp.einsum("jk,tjk,tk->tj", above, jnp.sum(levers**2, -1), variances)
+        carried = 3 * jnp.where(placed, ready.translation_spread[:, None], 0) ** 2
         begins = turned & placed.any()
         return ready, Guess(
             joints=joints + path,
             spread=jnp.where(known, noise, jnp.inf),
             slack=_SLACK,
+            bias=_KEPT * safe_sqrt(swung + carried),
             observed=turned,
             rotations=jnp.where(begins[..., None], rotations, jnp.nan),
             rotation_spread=jnp.where(begins, FREE, jnp.nan),
