@@ -4,6 +4,9 @@
 
 The reference shares only the reader and the labels with the fit. It is the conventional gait model (Davis et al., 1991)
 with the hip centres of Harrington et al. (2007), computed in each frame alone.
+
+It shares with the fit the definitions of a neutral pelvis and a flat foot, which were settled on other takes than the
+manual's.
 """
 
 import argparse

@@ -2,6 +2,9 @@
 
 Each file is read, cleaned and written back as the command does it. Errors are the world distances of the rig's own
 joints that stand for human ones, in the file that was written, over all frames.
+
+The targets are that a clean take moves by under 1% of its height, and that 70% of the error is removed. In the table of
+fast movement, throws and flips were stored at 24 fps and are interpolated to 30.
 """
 
 import dataclasses

@@ -1,6 +1,9 @@
 """The share of added rotation noise that projection removes from poses and from motion, on any skeleton.
 
 python -m benchmarks.skeletons PRIOR CORPUS [PRIOR CORPUS ...]
+
+The manual's dog prior was trained with `--field-steps 300 --field-batch 64 --motion-batch 8`. `quad_walkrun_007` was
+for validation, `jump_003` and `quad_walkrun_006` are the test takes, and the other six were trained on.
 """
 
 import dataclasses

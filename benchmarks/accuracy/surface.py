@@ -6,6 +6,8 @@ python -m benchmarks.accuracy.surface poses CORPUS/test CORPUS/train
 python -m benchmarks.accuracy.surface c3d DATA
 
 With `--tune` and the validation corpus, the first three try every candidate setting instead.
+
+`poses` seeks the nearest pose in every twentieth training frame.
 """
 
 import dataclasses

@@ -1,4 +1,7 @@
-"""Projection: against NRDF's loop in PyTorch, with NRDF's own network, and in bulk."""
+"""Projection: against NRDF's loop in PyTorch, with NRDF's own network, and in bulk.
+
+A batch of one pose is bound by reading the weights.
+"""
 
 import functools
 import itertools

@@ -1,4 +1,8 @@
-"""What the labels of markers mean, where only their positions can tell."""
+"""What the labels of markers mean, where only their positions can tell.
+
+`R.Knee` is a marker on the skin in a set of such markers, and the joint's centre among keypoints. A cluster's label,
+such as `r_thigh1`, gives only the segment, and the fit finds the place.
+"""
 
 from collections import Counter
 from collections.abc import Sequence

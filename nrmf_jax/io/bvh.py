@@ -1,4 +1,8 @@
-"""Reading Biovision hierarchy files. `bvh_writer` writes them."""
+"""Reading Biovision hierarchy files. `bvh_writer` writes them.
+
+A joint may have up to six channels in any order, and its name may hold spaces and accents. `nan` is missing data. A
+frame count that disagrees with the rows is refused.
+"""
 
 import array
 import dataclasses

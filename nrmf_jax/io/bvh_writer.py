@@ -1,4 +1,4 @@
-"""Writing Biovision hierarchy files."""
+"""Writing Biovision hierarchy files, in UTF-8 with six decimals."""
 
 import dataclasses
 import os

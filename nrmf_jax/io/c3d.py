@@ -1,4 +1,12 @@
-"""The markers of a C3D file, as c3d.org specifies it. Analog samples are stepped over, never interpreted."""
+"""The markers of a C3D file, as c3d.org specifies it. Analog samples are stepped over, never interpreted.
+
+Intel, DEC and MIPS files are read, with integers or floats and any number of labels. A negative residual is a gap.
+Points that `POINT:ANGLES`, `FORCES`, `MOMENTS`, `POWERS`, `REACTIONS` or `SCALARS` list are left out, with a note. The
+number of frames is the first of `POINT:FRAMES`, `POINT:LONG_FRAMES`, the `TRIAL` group and the header that matches the
+size of the data. A count that is stuck at 65,535 means all the data.
+
+The tests compare this reader with ezc3d. That reads no MIPS files, so those are tested only as the tests write them.
+"""
 
 import itertools
 import math

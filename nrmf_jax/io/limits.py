@@ -1,4 +1,8 @@
-"""The sizes past which a file is refused. Readers check what a file claims before they allocate for it."""
+"""The sizes past which a file is refused. Readers check what a file claims before they allocate for it.
+
+A file near a limit needs several gigabytes of memory. An array of motion in an `.npz` may hold three numbers for each
+of `JOINT_FRAMES`.
+"""
 
 import os
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Mapping files: a rig's names for human joints, as one JSON object."""
+"""Mapping files: a rig's names for human joints, as one JSON object with an optional "version"."""
 
 import json
 import os

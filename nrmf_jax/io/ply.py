@@ -1,4 +1,7 @@
-"""The vertices of a PLY file."""
+"""The vertices of a PLY file.
+
+It may be text or binary. In a binary file the vertices must come before the faces.
+"""
 
 import io
 import itertools

@@ -1,4 +1,10 @@
-"""Any file of a rig as an `Animation`: BVH, AMC, glTF and its kin, and FBX."""
+"""Any file of a rig as an `Animation`: BVH, AMC, glTF and its kin, and FBX.
+
+In a glTF or FBX file, a clip's name matches in any case, with or without `Armature|`. The frame rate is the first on
+which all keys fall: FBX's own, the keys' spacing, and then `_USUAL_RATES`. The zero pose is the first of the bind pose,
+the nodes' default and FBX's pre-rotations in which the body stands evenly. Of several skeletons, the one that the clip
+moves most is read, with a note. Compressed meshes pass through.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Sequence

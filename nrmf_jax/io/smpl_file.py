@@ -1,4 +1,4 @@
-"""Meshcapade's `.smpl` files: an `.npz` of SMPL parameters, split by body part."""
+"""Meshcapade's `.smpl` files: an `.npz` of SMPL parameters, split by body part. Any suffix is accepted."""
 
 import os
 from collections.abc import Mapping, Set

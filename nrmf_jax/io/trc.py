@@ -1,4 +1,9 @@
-"""The markers of a TRC file, as Motion Analysis and OpenSim write it, or as a spreadsheet saves it again."""
+"""The markers of a TRC file, as Motion Analysis and OpenSim write it, or as a spreadsheet saves it again.
+
+Cells may be separated by tabs, commas, semicolons or spaces. Thousands separators are refused. Empty cells, NaN, (0, 0,
+0) and skipped frames are gaps. The rate is that of the rows, so every fourth frame of 100 fps is 25 fps. If `Time` and
+`DataRate` disagree by over 1%, `Time` is believed, with a note, unless it is not in seconds.
+"""
 
 import array
 import csv
