@@ -15,7 +15,7 @@ _HEAD = """# API reference
 
 All of the public surface, generated from the docstrings by `python -m tools.api_reference`. Whatever is not listed may
 change. Shapes are [jaxtyping](https://docs.kidger.site/jaxtyping/) strings; [method.md](method.md) has the conventions.
-[losses.md](losses.md#in-pytorch) has the two functions of `nrmf_jax.torch`.
+[losses.md](losses.md#in-pytorch) has the functions of `nrmf_jax.torch`.
 Results such as `Fit` are read by attribute, and may gain attributes.
 """
 # The members that are left out, and so are not public.
