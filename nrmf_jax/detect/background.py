@@ -36,11 +36,11 @@ _DISTINCT = (5, 1.3)  # so many of those steps either way must make the misses s
 _EXPLAINED = 1.0  # pixels of misses up to which a focal length, or a camera's path, is believed
 _PARALLAX = 3.0  # the camera travels if its turns alone miss by so many times as much as with travel
 _UNEXPLAINED, _OFTEN = 2.5, 0.25  # or if they miss by so many pixels in this share of the frames
-_SAMPLED = 5  # frames of a keyframe, and keyframes of a shot, that are enough to judge by
-_FACTORS, _FINE_FACTORS = 1.2 ** np.arange(-4, 6), 1.05 ** np.arange(-3, 3)  # on a travelling camera's focal length
+_SAMPLED = 4  # keyframes that are enough to tell the focal length
+_FACTORS, _FINE_FACTORS = 1.2 ** np.arange(-3, 5), 1.06 ** np.arange(-2, 3)  # on a travelling camera's focal length
 _LENS_SPREAD = 0.3  # of their logarithm
-_EVIDENCE = 30  # the degrees of freedom that the corners' misses are worth, since their errors are alike
-_CLEARLY = 4  # the chi-squared by which two steps either way must be worse
+_EVIDENCE = 60  # the degrees of freedom that the corners' misses are worth, since their errors are alike
+_CLEARLY = 4  # the chi-squared by which the usual one, or those two steps either way, must be worse
 
 
 class Corners(NamedTuple):
@@ -66,7 +66,7 @@ class _Span(NamedTuple):
     @property
     def sample(self) -> Pairs:
         """The last frame's, and those of a few before it."""
-        return self.pairs[:: -1 - len(self.pairs) // _SAMPLED][::-1]
+        return self.pairs[bundle.sample(len(self.pairs))]
 
 
 def reduced(image: Image) -> Grey:
@@ -285,7 +285,8 @@ def _focal_in_travel(spans: Sequence[Pairs], usual: float) -> float | None:
 
     costs = costs_at(coarse := usual * _FACTORS)
     best = np.abs(coarse - (rough := likeliest(coarse, costs))).argmin()
-    if _EVIDENCE * np.log(costs[np.clip([best - 2, best + 2], 0, len(costs) - 1)].min() / costs[best]) < _CLEARLY:
+    rival = max(costs[np.clip([best - 2, best + 2], 0, len(costs) - 1)].min(), *costs[_FACTORS == 1])
+    if _EVIDENCE * np.log(rival / costs[best]) < _CLEARLY:
         return None
     return likeliest(fine := rough * _FINE_FACTORS, costs_at(fine))
 

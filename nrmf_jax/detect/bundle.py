@@ -8,15 +8,17 @@ pixels from its centre.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.spatial.transform import Rotation
 
 _NOISE = 0.4  # pixels by which a tracked corner drifts
 _INDEPENDENT = 4  # frames: the drift lasts, so all those of a keyframe tell only as much as so many
 _SCALES = (8, 8, 4, 4, 2, 2, 2, *[1] * 23)  # pixels: the robust loss narrows from step to step
-_DEPTH_SPREAD = (0.05, 1.0)  # of the logarithm of a corner's depth: the least if it is handed on, and that of a new one
+_DEPTH_SPREAD = (0.2, 1.0)  # of the logarithm of a corner's depth: the least if it is handed on, and that of a new one
 _STEP_SPREAD = 0.3  # of the camera's travel from a keyframe, in the background's usual depth
-_FLOOR_SLOPE = 1.5  # of the logarithm of depth with y / z, in a scene that is nearer at the bottom
+_SLOPES = np.array(
+    [[0, 0], [0, -1.5], [1.5, 0], [-1.5, 0]]
+)  # of the logarithm of depth across the image, to start from
 _NEAREST = 0.05  # of its depth in the keyframe, at which a corner is still projected
 _DAMPING, _SETTLED = 1e-4, 1e-3  # shares of the diagonal at first, and of the cost that a step must gain
 
@@ -56,9 +58,15 @@ def adjust(
     corners = pairs.shape[2]
     known = known or Depths(np.zeros(corners), np.zeros(corners))
     prior = Depths(known.log, np.maximum(known.precision, _DEPTH_SPREAD[1] ** -2))
-    sloping = known.log - _FLOOR_SLOPE * (known.precision == 0) * _in_keyframe(pairs, focal)[:, 1]
-    starts = ((turns, sloping), (np.broadcast_to(np.eye(3), turns.shape), known.log))
-    return min((_descend(pairs, focal, prior, *start) for start in starts), key=lambda bundle: bundle.cost)
+    few = sample(len(pairs))
+    starts = known.log + _SLOPES @ _in_keyframe(pairs, focal)[:, :2].T
+    best = min((_descend(pairs[few], focal, prior, turns[few], log) for log in starts), key=lambda each: each.cost)
+    return best if len(few) == len(pairs) else _descend(pairs, focal, prior, turns, best.depths.log)
+
+
+def sample(frames: int) -> Int[np.ndarray, " few"]:
+    """The last of so many frames, and a few before it, which tell nearly as much as all."""
+    return np.unique(np.ceil(np.linspace(0, frames, _INDEPENDENT + 1)[1:]).astype(int)) - 1
 
 
 def handed_on(bundle: Bundle, pairs: np.ndarray, later: np.ndarray, focal: float) -> Depths:

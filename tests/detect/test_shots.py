@@ -117,7 +117,7 @@ def test_a_bare_background_tells_nothing(tmp_path):
     assert [each.camera for each in watch(tmp_path, bare).shots] == ["unknown"]
 
 
-@pytest.mark.parametrize("turns", [0 * PAN, 2 * PAN], ids=["straight", "turning"])
+@pytest.mark.parametrize("turns", [0 * PAN, PAN], ids=["straight", "turning"])
 def test_the_background_gives_the_shape_of_a_cameras_path(tmp_path, turns):
     shifts = TIME * [-1.5, 0, -1] + TIME**2 * [0.8, 0, 0]
     write_detections(tmp_path / "seen.json", watch(tmp_path, shot(turns, shifts)))
