@@ -42,6 +42,7 @@ from .fitting.start import Start as Start
 from .fitting.weights import Solver as Solver
 from .fitting.weights import Weights as Weights
 from .io.body_file import load_body as load_body
+from .io.calibration import write_cameras as write_cameras
 from .io.prior_file import load_prior as load_prior
 from .io.prior_file import save_prior as save_prior
 from .prior.integration import integrate as integrate

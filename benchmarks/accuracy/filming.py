@@ -35,7 +35,7 @@ FLIP = np.diag([1.0, -1, -1])  # between a camera's frame and that of the estima
 def shoot(truth: Motion, seed: int) -> Shot:
     """Film a motion with a fixed 1080p camera, from any side and from 0.8 to 2.5 m above the floor."""
     camera = aim_camera(truth, rng := np.random.default_rng(seed), (1920, 1080), 1400)
-    return Shot(truth, camera, _detect(truth, camera, rng), _regress(truth, camera, rng))
+    return Shot(truth, camera, detect(truth, camera, rng), _regress(truth, camera, rng))
 
 
 def aim_camera(truth: Motion, rng: np.random.Generator, size: tuple[int, int], focal: float) -> Camera:
@@ -60,12 +60,12 @@ def _spell(rng: np.random.Generator, frames: int, shortest: int, longest: int) -
     return slice(start, start + rng.integers(shortest, longest + 1))
 
 
-def _detect(truth: Motion, camera: Camera, rng: np.random.Generator) -> np.ndarray:
-    """Per axis, 1 cm each of bias, drift and jitter; 2% wild points; hidden limbs, swapped legs and empty frames."""
+def detect(truth: Motion, camera: Camera, rng: np.random.Generator, error: float = 0.01) -> np.ndarray:
+    """Per axis, `error` each of bias, drift and jitter; 2% wild points; hidden limbs, swapped legs and empty frames."""
     frames = truth.frames
-    points = keypoints.locate(*world_frames(truth), keypoints.PLACES + rng.normal(0, 0.01, (25, 3)))
+    points = keypoints.locate(*world_frames(truth), keypoints.PLACES + rng.normal(0, error, (25, 3)))
     scores = rng.uniform(0.55, 0.95, (frames, 25))
-    points += 0.01 * (_drift(rng, points.shape) + rng.normal(size=points.shape))
+    points += error * (_drift(rng, points.shape) + rng.normal(size=points.shape))
     wild = rng.random(scores.shape) < 0.02
     points[wild] += rng.normal(0, 0.15, (wild.sum(), 3))
     scores[wild] *= 0.7

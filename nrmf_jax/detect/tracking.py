@@ -52,12 +52,21 @@ def follow(
     detections: Sequence[Detections], cameras: Sequence[Camera], *, fps: float, person: Person
 ) -> dict[int, Float[np.ndarray, "views frames 25 3"]]:
     """One person, or all who are in view long enough, in every view. They are numbered from 0 by their prominence."""
+    people = [find_candidates(view, fps=fps, person=person) for view in detections]
+    return choose(people, cameras, len(detections[0].people), fps=fps, person=person)
+
+
+def find_candidates(detections: Detections, *, fps: float, person: Person) -> list[Track]:
+    """The tracks of one view from which to choose."""
+    return find_people(detections, fps=fps, most=how_many(person) + _RIVALS)
+
+
+def choose(
+    people: list[list[Track]], cameras: Sequence[Camera], frames: int, *, fps: float, person: Person
+) -> dict[int, Float[np.ndarray, "views frames 25 3"]]:
+    """`follow`, given each view's candidates."""
     wanted = how_many(person)
-    people = [find_people(view, fps=fps, most=wanted + _RIVALS) for view in detections]
-    if len(cameras) == 1:
-        found = [track[None] for track in people[0]]
-    else:
-        found = _match(people, cameras, wanted, len(detections[0].people))
+    found = [track[None] for track in people[0]] if len(cameras) == 1 else _match(people, cameras, wanted, frames)
     if not any(people):
         raise InputError("nobody is seen in any frame; check the detector's output")
     if not found:

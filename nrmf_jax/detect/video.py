@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +15,11 @@ from nrmf_jax.body.camera import Camera, guess_camera, guess_size
 from nrmf_jax.body.layouts import BLAZEPOSE_COUNTS, SCORE, from_layout, is_blazepose
 from nrmf_jax.body.motion import check_fps
 from nrmf_jax.detect.layouts import choose_layout, has_relative_depth
+from nrmf_jax.detect.several_views import AUTO, follow_views, warn_if_ambiguous
 from nrmf_jax.detect.shots import lone_camera, takes_in
 from nrmf_jax.detect.sides import untangle
 from nrmf_jax.detect.tables import read_view
+from nrmf_jax.detect.timing import Timing
 from nrmf_jax.detect.tracking import Person, follow
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting.views import Views, standing_direction
@@ -27,7 +29,6 @@ from nrmf_jax.io.detections import USUAL_FPS, Detections, Shot, from_array
 View = AnyArray  # or a path, or `Detections`
 Cameras = Sequence[Camera] | str | os.PathLike[str] | None
 _NEAREST, _FARTHEST = 0.02, 200.0  # metres between cameras
-_SAME_RATE = 0.002  # the share by which the rates of synchronised videos may differ
 _PIXELS = (4, 1e5)  # the range in which the largest coordinates lie
 
 
@@ -40,6 +41,8 @@ class Footage(NamedTuple):
       first: The number of the first frame.
       landmarks: From BlazePose, its landmarks in space, or zeros where only its pixels are known.
       shot: The part of a lone video that this is.
+      timing: Of several views, which have been brought to the first one's frames.
+      self_calibrated: Whether the cameras were found from the person. Their world is then the first one's frame.
     """
 
     pixels: Float[AnyArray, "views frames 25 3"]
@@ -49,6 +52,8 @@ class Footage(NamedTuple):
     first: int = 0
     landmarks: Float[AnyArray, "views frames 25 3"] | None = None
     shot: Shot | None = None
+    timing: Timing | None = None
+    self_calibrated: bool = False
 
     @classmethod
     def of(cls, rows: AnyArray, cameras: Sequence[Camera], layout: str, fps: float, first: int = 0) -> "Footage":
@@ -66,17 +71,23 @@ def read_footage(
     person: int,
     size: tuple[int, int] | None = None,
     focal: float | None = None,
+    offsets: Sequence[float] | None = None,
 ) -> Footage:
     """`read_takes` for one person in one take, which is the first if a video has cuts.
 
     Nothing can be found in traced views: each must be one person's keypoints, and is taken as it is.
     """
-    cameras = _checked_cameras(cameras, views)
-    if cameras is not None and is_traced(views, cameras):
-        return _as_given(views, cameras, layout, _rate([], fps))
+    known = _checked_cameras(cameras, views)
+    if known is not None and is_traced(views, known):
+        if offsets is not None:
+            raise InputError("traced views are taken as they are; line them up yourself, and drop `offsets`")
+        return _as_given(views, known, layout, _rate([], fps))
     if person == "all":
         raise InputError("one fit is of one person; give a number for `person`, or use `fit_shots`")
-    first, *later = read_takes(views, cameras, layout=layout, fps=fps, person=person, size=size, focal=focal).values()
+    first, *later = read_takes(
+        views, known or cameras, layout=layout, fps=fps, person=person, size=size, focal=focal, offsets=offsets
+    ).values()
+    warn_if_ambiguous(first[person].timing)
     if later:
         warnings.warn(
             f"the video has {len(later) + 1} takes; this is the first, and `fit_shots` fits all", stacklevel=2
@@ -93,13 +104,16 @@ def read_takes(
     person: Person,
     size: tuple[int, int] | None = None,
     focal: float | None = None,
+    offsets: Sequence[float] | None = None,
 ) -> dict[int, dict[int, Footage]]:
     """The people who are asked for, by their shot's number and then their own. Shots without them are left out."""
     cameras = _checked_cameras(cameras, views)
+    if offsets is not None and len(views) == 1:
+        raise InputError("`offsets` are between several views; drop them")
     takes, errors = {}, []
     for number, take in takes_in([_in_pixels(_read(view), size) for view in views], cameras).items():
         try:
-            takes[number] = _read_people(take, cameras, layout, _rate(take, fps), person, size or take[0].size, focal)
+            takes[number] = _read_people(take, cameras, layout, fps, person, size, focal, offsets)
         except InputError as error:
             errors.append(error)
     if not takes:
@@ -111,12 +125,16 @@ def _read_people(
     views: Sequence[Detections],
     cameras: Sequence[Camera] | None,
     layout: str | None,
-    fps: float,
+    fps: float | None,
     person: Person,
     size: tuple[int, int] | None,
     focal: float | None,
+    offsets: Sequence[float] | None,
 ) -> dict[int, Footage]:
     """Find the layout, a lone camera, whom to follow, and swaps of left and right."""
+    given_size, size = size, size or views[0].size
+    rates = [_rate([view, *views], fps) for view in views]
+    fps = rates[0]
     if len({view.people[0].shape[1:] for view in views}) > 1:
         raise InputError("the views have different numbers of keypoints; use one detector for all")
     layout = choose_layout(np.concatenate([people[..., :3] for view in views for people in view.people]), layout)
@@ -128,7 +146,12 @@ def _read_people(
         raise InputError("the keypoints are not in pixels; if they run from 0 to 1, give `image_size` or scale them")
     if focal is not None and not size:
         raise InputError("`focal` needs `image_size`, which tells where the image's centre is")
-    shot = views[0].shots[0] if len(views) == len(views[0].shots) == 1 else None
+    if len(views) > 1:
+        known: dict[str, Any] = {"rates": rates, "offsets": offsets, "size": given_size, "focal": focal}
+        everyone, placed, timing = follow_views(views, cameras, person=person, blazepose=is_blazepose(layout), **known)
+        footages = {number: Footage.of(rows, placed, layout, fps, views[0].first) for number, rows in everyone.items()}
+        return {number: each._replace(timing=timing, self_calibrated=not cameras) for number, each in footages.items()}
+    shot = views[0].shots[0] if len(views[0].shots) == 1 else None
     if shot and size:
         cameras = [lone_camera(shot, size, cameras[0] if cameras else None, focal)]
     cameras = cameras or [guess_camera(size or guess_size(seen), focal)]
@@ -144,10 +167,17 @@ def _read_people(
 def _checked_cameras(cameras: Cameras, views: Sequence[View]) -> Sequence[Camera] | None:
     if not views:
         raise InputError("there are no keypoints; give at least one view")
+    if isinstance(cameras, str) and cameras == AUTO:
+        if len(views) == 1 or is_traced(views):
+            raise InputError(
+                "`cameras='auto'` finds the cameras of several views, outside `jit`; give those, or drop it"
+            )
+        return None
     if isinstance(cameras, str | os.PathLike):
         cameras = list(read_cameras(cameras).values())
     if cameras is None and (len(views) > 1 or is_traced(views)):
-        raise InputError(f"{'several' if len(views) > 1 else 'traced'} views need a calibration; give `cameras`")
+        which, otherwise = ("traced", "") if is_traced(views) else ("several", ", or `cameras='auto'` to find it")
+        raise InputError(f"{which} views need a calibration; give `cameras`{otherwise}")
     if cameras is not None:
         _check_cameras(cameras, len(views))
     return cameras
@@ -186,8 +216,6 @@ def _in_pixels(view: Detections, size: tuple[int, int] | None) -> Detections:
 
 def _rate(views: Sequence[Detections], given: float | None) -> float:
     stated = [view.fps for view in views if view.fps]
-    if given is None and stated and np.ptp(stated) > _SAME_RATE * stated[0]:
-        raise InputError(f"the views have {min(stated):g} and {max(stated):g} fps; give synchronised videos")
     check_fps(fps := (stated or [USUAL_FPS])[0] if given is None else given)
     return fps
 

@@ -74,7 +74,7 @@ class Archive:
         if known.cameras:
             if not output.suffix or output.is_dir():
                 output = output / f"{inputs[0].absolute().stem}.{to}"
-            items = [Item(tuple(map(str, paths.find_views(inputs, known.cameras))), str(output))]
+            items = [Item(tuple(map(str, paths.find_views(inputs, known._calibration))), str(output))]
         else:
             items = paths.plan_outputs(inputs, output, fitting.SOURCES, to=to, person=known._one_person)
         hosts = self._join()

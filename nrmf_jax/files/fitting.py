@@ -165,7 +165,9 @@ def check_fits(
 
     applying = {kind: names for kind, (_, names) in SOURCES.items()}
     if options.cameras:
-        applying |= {kind: (*set(applying[kind]) - set(_LENS), "units", "cameras") for kind in paths.VIEWS}
+        applying |= {kind: (*applying[kind], "cameras", "offsets") for kind in paths.VIEWS}
+    if options._calibration:
+        applying |= {kind: (*set(applying[kind]) - set(_LENS), "units") for kind in paths.VIEWS}
     given = [name for name in options.given() if name not in _EVERY_KIND]
     checks.check_applying(given, (item.source for item in items), applying, lambda file: _kind(file, options, joints))
 
@@ -216,7 +218,7 @@ def _one_take(
     prior: Prior, path: Files, output: File | None, body: BodyModel | None, overwrite: bool, options: dict[str, Any]
 ) -> tuple[Item, FitOptions]:
     known = FitOptions(**options)
-    inputs = paths.find_views(as_paths(path), known.cameras) if known.cameras else as_paths(path)
+    inputs = paths.find_views(as_paths(path), known._calibration) if known.cameras else as_paths(path)
     if len(inputs) != 1 and not known.cameras:
         raise InputError(f"there are {len(inputs)} inputs; give one, or the views of one take with their `cameras`")
     item = Item(tuple(map(str, inputs)), None if output is None else str(output))

@@ -62,14 +62,17 @@ class FitOptions(ReadOptions):
     """Joints and keypoints: their order, such as coco17, h36m17, body25, kinect25, mediapipe33 or smpl24; or each
     point's name, with commas between and - for one that is not used."""
     cameras: Path | None = None
-    """Videos and 2D keypoints: a calibration (Pose2Sim, Anipose, Caliscope) with a camera for each input, in order."""
+    """Videos and 2D keypoints: a calibration (Pose2Sim, Anipose, Caliscope) with a camera for each input, in order.
+    With "auto" the cameras are found from the person, and written beside the output as NAME.cameras.toml."""
+    offsets: tuple[float, ...] | None = None
+    """With cameras: the seconds by which each input began before the first. By default they are found."""
     image_size: tuple[int, int] | None = None
-    """2D keypoints without cameras: the image's width and height in pixels."""
+    """2D keypoints without a calibration: the image's width and height in pixels."""
     focal: float | None = None
     """Videos, and 2D keypoints with an image size: the focal length in pixels. By default it is read from the
     file, measured if the camera turns, or guessed for a phone."""
     height: float | None = None
-    """One camera: the person's height in metres."""
+    """One camera, or cameras that are found: the person's height in metres."""
     estimates: Path | None = None
     """Videos and 2D keypoints: a mesh regressor's results for the same frames, to refine with them."""
     picture: Path | None = None
@@ -94,6 +97,11 @@ class FitOptions(ReadOptions):
         if isinstance(self.floor, float) and not abs(self.floor) < 1e9:
             raise InputError(f"`floor` is {self.floor}; give a height, 'estimate' or 'none'")
         check_samples(self.samples, self.seed)
+
+    @property
+    def _calibration(self) -> Path | None:
+        """`cameras`, unless they are to be found."""
+        return None if self.cameras == Path("auto") and not self.cameras.is_file() else self.cameras
 
     @property
     def _one_person(self) -> int | None:

@@ -141,19 +141,21 @@ def folder_format(to: str | None, character: File | None) -> str | None:
     return to or (own_suffix(character)[1:].lower() if character else None)
 
 
-def find_views(inputs: Sequence[Path], calibration: Path) -> list[Path]:
+def find_views(inputs: Sequence[Path], calibration: Path | None) -> list[Path]:
     """The views in the order given, except that a shell lists cam10 before cam2."""
     views = [file for file, _ in find_inputs(inputs, VIEWS)]
     # Tables that were found beside videos or a detector's files are what another program made of those.
     views = [view for view in views if view in inputs or view.suffix.lower() not in TABLES] or views
     if len({is_film(view) for view in views}) > 1:
-        raise InputError(f"{calibration}: its views mix videos and keypoints; name only those of one kind")
+        raise InputError(
+            f"{calibration or views[0]}: the take's views mix videos and keypoints; name only those of one kind"
+        )
     counted = sorted(views, key=lambda view: natural(str(view)))
     # By bytes, or without punctuation as most locales have it.
     spelt = [sorted(views, key=key) for key in (str, lambda view: "".join(filter(str.isalnum, str(view))))]
     if all(order == counted for order in spelt) or views not in (counted, *spelt):
         return views
-    numbers = [last_number(name) for name in read_cameras(calibration)]
+    numbers = [last_number(name) for name in read_cameras(calibration)] if calibration else []
     by_number = {last_number(view.stem): view for view in views}
     if len(numbers) == len(by_number) == len(views) and set(numbers) == set(by_number):
         return [by_number[number] for number in numbers]

@@ -96,7 +96,8 @@ class Fit:
     markers: Float[AnyArray, "frames markers 3"] | None = None
     layout: str | None = dataclasses.field(default=None, metadata=_STATIC)
 
-    cameras = keypoints = up = first_frame = noise = missing = pops = impossible = skate = cast(Any, None)
+    cameras = keypoints = up = first_frame = offsets = cast(Any, None)
+    noise = missing = pops = impossible = skate = cast(Any, None)
 
     @property
     def converged(self) -> Bool[AnyArray, ""]:
@@ -127,10 +128,12 @@ class KeypointFit(Fit):
       keypoints: The pixels and scores of the person, with left and right put right over time.
       up: The calibration's up axis.
       first_frame: Where the motion begins in a video that has cuts.
+      offsets: The seconds by which each view began before the first, whose frames the motion has.
     """
 
     cameras: tuple[Camera, ...] = dataclasses.field()
     keypoints: Float[AnyArray, "views frames 25 3"] = dataclasses.field()
+    offsets: Float[AnyArray, " views"] = None
     up: str = dataclasses.field(metadata=_STATIC)
     first_frame: int = dataclasses.field(default=0, metadata=_STATIC)
 

@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from nrmf_jax.body.camera import Camera
 from nrmf_jax.errors import InputError
+from nrmf_jax.io.atomic import atomic_path
 from nrmf_jax.io.ordering import natural
 from nrmf_jax.io.text import read_text
 
@@ -43,6 +45,24 @@ def read_cameras(path: str | os.PathLike[str], *, scale: float = 1.0) -> dict[st
     if not cameras:
         raise InputError(f"{path}: holds no camera; each needs a table with a `matrix`, as Pose2Sim writes it")
     return cameras
+
+
+def write_cameras(path: str | os.PathLike[str], cameras: Sequence[Camera]) -> None:
+    """Write cameras, such as a fit's, as a calibration in Pose2Sim's TOML, which `cameras=` takes.
+
+    They are named `cam_01` and so on. An image's `size` is given as twice its principal point.
+    """
+    tables = []
+    for number, camera in enumerate(cameras, 1):
+        rotation = Rotation.from_matrix(camera.rotation).as_rotvec()
+        rotation, translation = np.broadcast_arrays(rotation, camera.translation)
+        size = np.round(2 * camera.matrix.reshape(-1, 3, 3)[0, :2, 2])
+        arrays = zip(("size", *_KEYS), (size, camera.matrix, camera.distortion, rotation, translation), strict=True)
+        lines = [f"[cam_{number:02}]", f'name = "cam_{number:02}"']
+        lines += [f"{key} = {np.asarray(array, float).tolist()}" for key, array in arrays]
+        tables.append("\n".join([*lines, f"fisheye = {str(camera.fisheye).lower()}"]))
+    with atomic_path(path) as scratch:
+        scratch.write_text("\n\n".join([*tables, "[metadata]\nadjusted = false\nerror = 0.0\n"]), "utf-8")
 
 
 def _camera(table: dict[str, Any], scale: float) -> Camera:

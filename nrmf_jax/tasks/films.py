@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from nrmf_jax.arrays import in_float32
+from nrmf_jax.detect.several_views import warn_if_ambiguous
 from nrmf_jax.detect.tracking import Person
 from nrmf_jax.detect.video import Cameras, read_footage, read_takes
 from nrmf_jax.detect.watching import File, Progress, watch_all
@@ -22,6 +23,7 @@ def fit_video(
     prior: Prior,
     *videos: File,
     cameras: Cameras = None,
+    offsets: Sequence[float] | None = None,
     focal: float | None = None,
     fps: float | None = None,
     person: int = 0,
@@ -30,7 +32,7 @@ def fit_video(
     progress: Progress | None = None,
     **options: Any,
 ) -> Fit:
-    """Fit motion to one person in a video, a photo or a folder of frames, or in several synchronised videos.
+    """Fit motion to one person in a video, a photo or a folder of frames, or in several videos of one take.
 
     It needs the extra `video`. On first use pip fetches the detector's weights, unless `detector` gives them.
     Of a video with cuts it fits the first shot that shows the person, and warns: `fit_shots` fits them all.
@@ -38,9 +40,10 @@ def fit_video(
     Args:
       prior: From `load_prior`.
       videos: One for each camera.
-      cameras: As for `fit_keypoints`; needed for several videos.
-      focal: Without `cameras`, the focal length in pixels. By default it is read from the file, measured if the camera
-        turns, or guessed for a phone.
+      cameras: As for `fit_keypoints`; several videos need a calibration, or "auto".
+      offsets: As for `fit_keypoints`.
+      focal: Without a calibration, the focal length in pixels. By default it is read from the file, measured if the
+        camera turns, or guessed for a phone.
       fps: In place of the rate that the file states. Frames in a folder have 30 by default.
       person: Whom to follow, counting from 0 for the most prominent.
       detections: A `.json` file for each video, in which to save what was seen for `fit_keypoints`.
@@ -52,7 +55,8 @@ def fit_video(
       InputError: The extra is missing, a file is cut or cannot be decoded, or no person was found.
     """
     seen = _watch(videos, cameras, person, detections, detector, progress)
-    return fit_footage(prior, read_footage(seen, cameras, layout=None, fps=fps, person=person, focal=focal), **options)
+    footage = read_footage(seen, cameras, layout=None, fps=fps, person=person, focal=focal, offsets=offsets)
+    return fit_footage(prior, footage, **options)
 
 
 @in_float32
@@ -60,6 +64,7 @@ def fit_shots(
     prior: Prior,
     *videos: File,
     cameras: Cameras = None,
+    offsets: Sequence[float] | None = None,
     focal: float | None = None,
     fps: float | None = None,
     person: int | Literal["all"] = 0,
@@ -79,7 +84,8 @@ def fit_shots(
     """
     saved = all(Path(video).suffix.lower() == ".json" for video in videos)
     seen = videos if saved else _watch(videos, cameras, person, detections, detector, progress)
-    shots = read_takes(seen, cameras, layout=None, fps=fps, person=person, focal=focal)
+    shots = read_takes(seen, cameras, layout=None, fps=fps, person=person, focal=focal, offsets=offsets)
+    warn_if_ambiguous(next(footage for people in shots.values() for footage in people.values()).timing)
     return [list(fit_people(prior, people, **options).values()) for people in shots.values()]
 
 
@@ -94,7 +100,7 @@ def _watch(
     if isinstance(detections, str | os.PathLike) or len(detections) not in (0, len(videos)):
         raise InputError(f"there are {len(videos)} videos; give a list of as many files for their detections")
     if len(videos) > 1 and cameras is None:
-        raise InputError("several videos of one take need a calibration; give `cameras`, or fit them one by one")
+        raise InputError("several videos of one take need a calibration; give `cameras`, or `cameras='auto'`")
     seen = watch_all(videos, person=person, detector=detector, progress=progress)
     for path, view in zip(detections, seen, strict=False):
         write_detections(path, view)

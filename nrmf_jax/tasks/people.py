@@ -37,7 +37,8 @@ def fit_people(prior: Prior, people: Mapping[int, Footage], **options: Any) -> d
         "up": fits[leader].up,
         "floor": floor if np.isfinite(floor) else None,
     }
-    cameras = footage.cameras
+    cameras = fits[leader].cameras if footage.self_calibrated else footage.cameras
+    others = [(number, each._replace(self_calibrated=False)) for number, each in others]
     floorless: dict[str, Any] = shared | {"floor": None}
     if len(cameras) == 1 and is_unposed(cameras[0]):
         first_look: dict[str, Any] = options | {"height": None, "samples": 0}

@@ -1,6 +1,7 @@
 """Fits to the 2D keypoints of one or more cameras, with or without a mesh regressor's estimates."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -60,6 +61,7 @@ def fit_keypoints(
     prior: Prior,
     *views: View,
     cameras: Cameras = None,
+    offsets: Sequence[float] | None = None,
     layout: str | None = None,
     fps: float | None = None,
     noise: float | None = None,
@@ -72,7 +74,7 @@ def fit_keypoints(
     samples: int = 0,
     key: PRNGKeyArray | None = None,
 ) -> KeypointFit:
-    """Fit motion to the 2D keypoints of one image, one video or several synchronised videos.
+    """Fit motion to the 2D keypoints of one image, one video, or several videos of one take.
 
     Under `jit`, `vmap` and `grad`, give one person's arrays, the `cameras`, the `layout`, and `up` for posed cameras.
 
@@ -81,7 +83,9 @@ def fit_keypoints(
       views: For each camera, an OpenPose folder, an AlphaPose or MMPose file, or an array of pixels of shape
         ([frames, [people,]] keypoints, 2), or 3 with the detector's score last. A score counts as one over a spread.
         MediaPipe's may have 6: pixels, visibility, and then the world landmarks.
-      cameras: One for each view, or a Pose2Sim calibration file. A single view's is guessed by default.
+      cameras: One for each view, or a Pose2Sim calibration file. A single view's is guessed by default. With
+        "auto", those of several views are found from the person.
+      offsets: The seconds by which each view began before the first. By default they are found, except under `jit`.
       layout: Such as "coco17", "body25" or "mediapipe33", or each point's name. By default it is detected.
       fps: The frame rate, which the result keeps. By default that of saved detections, or else 30.
       noise: The standard deviation per axis of a confident keypoint, in pixels. By default it is estimated.
@@ -97,7 +101,7 @@ def fit_keypoints(
 
     Returns:
       The fit, in NumPy unless it is traced. Its world is the calibration's, turned so that `up` becomes Y. A lone
-      camera without a pose stands above the origin of a level world, and looks along -Z.
+      camera without a pose, or the first of "auto", stands above the origin of a level world, and looks along -Z.
 
     Example:
       >>> import numpy, nrmf_jax
@@ -107,7 +111,7 @@ def fit_keypoints(
       >>> result.layout, result.reason, result.residual < 10
       ('coco17', 'converged', True)
     """
-    footage = read_footage(views, cameras, layout=layout, fps=fps, person=person)
+    footage = read_footage(views, cameras, layout=layout, fps=fps, person=person, offsets=offsets)
     return fit_footage(
         prior,
         footage,
@@ -136,6 +140,8 @@ def observe_keypoints(
     The arguments are those of `fit_keypoints`.
     """
     footage = read_footage(views, cameras, layout=layout, fps=fps, person=person)
+    if footage.self_calibrated:
+        raise InputError("cameras that are found are only levelled in a fit; use `fit_keypoints`, and then its cameras")
     return observe_turned(footage, quat.IDENTITY, noise, height)
 
 
@@ -174,12 +180,14 @@ def fit_footage(
     key: PRNGKeyArray | None = None,
 ) -> KeypointFit:
     """`fit_keypoints` once the person is found. The world is levelled and the body sized between two fits."""
+    if footage.self_calibrated and height is not None:
+        footage, height = _at_height(footage, height), None
     cameras, frames = footage.cameras, footage.pixels.shape[1]
     stated, given = not (floor is None or isinstance(floor, str)), given_height(floor)
     # A world that is some camera's own frame has no reason to be level.
     poses = [] if is_traced(cameras) else [camera.extrinsics(frames) for camera in cameras]
     own_frames = [np.allclose(pose[0, :, :3], np.eye(3), atol=1e-4) for pose in poses]
-    lone = own_frames == [True] and np.allclose(poses[0][..., 3], 0)
+    lone = footage.self_calibrated or (own_frames == [True] and np.allclose(poses[0][..., 3], 0))
     level = not lone and (up is not None or not any(own_frames))
     if stated and not (level or lone):
         raise InputError("the calibration's world is a camera's own frame, so a `floor` height needs `up` as well")
@@ -233,6 +241,7 @@ def fit_footage(
     changed = {
         "floor": result.floor + shift[1] if level or lone else np.nan,
         "layout": footage.layout,
+        "offsets": np.array(footage.timing.offsets if footage.timing else [0] * len(cameras), np.float32),
         "first_frame": footage.shot.start if footage.shot else 0,
     }
     placed = tuple(camera.in_world(to_matrices(world), shift) for camera in cameras)
@@ -241,13 +250,25 @@ def fit_footage(
     )
 
 
+def _at_height(footage: Footage, height: float) -> Footage:
+    """With cameras that were found for a person of the standard height moved apart for one of this height."""
+    _check_height(height)
+    scale = height / STANDARD_HEIGHT
+    cameras = (dataclasses.replace(camera, translation=scale * camera.translation) for camera in footage.cameras)
+    return footage._replace(cameras=tuple(cameras))
+
+
+def _check_height(height: float | None) -> None:
+    if height is not None and not is_traced(height) and not _HEIGHTS[0] <= height <= _HEIGHTS[1]:
+        raise InputError(f"a `height` of {height:g} is impossible; give the person's in metres")
+
+
 def _observe_padded(footage: Footage, views: Views, noise: float | None, height: float | None) -> tuple[Images, Turn]:
     """The padded observation, given the views in a world with Y about up; and the turn that levels that world."""
     check_noise(noise)
     if height is not None and len(footage.cameras) > 1:
         raise InputError("several cameras measure the person themselves; drop `height`")
-    if height is not None and not is_traced(height) and not _HEIGHTS[0] <= height <= _HEIGHTS[1]:
-        raise InputError(f"a `height` of {height:g} is impossible; give the person's in metres")
+    _check_height(height)
     if not is_traced(views) and not jax.device_get(views).present.any():
         raise InputError("no frame shows enough of a body; at least three keypoints of the limbs are needed")
     landmarks = None

@@ -77,16 +77,16 @@ def overlay(
     films = [open_film(video) for video in videos]
     for view, (film, output) in enumerate(zip(films, map(Path, outputs), strict=True)):
         late = film.first - min(each.first for each in films)
-        tracks = [
-            _Track(fit.first_frame - late, points[view], np.asarray(fit.keypoints)[view, ..., 2].max(-1) > 0)
-            for fit, points in zip(fits, fitted, strict=True)
-        ]
+        # A rate that was given for the fit stands for those of all its films.
+        own_rates = film.fps and films[0].fps and np.isclose(films[0].fps, fits[0].motion.fps)
+        fps = film.fps if own_rates and film.fps else fits[0].motion.fps
+        tracks = [_track(fit, points[view], view, fps, late) for fit, points in zip(fits, fitted, strict=True)]
         if output.suffix.lower() not in CODECS:
             number, image = next(film.frames(max(tracks[0].first, 0)))
             with atomic_path(output) as scratch:
                 Image.fromarray(_draw_all(image, number, tracks)[..., ::-1]).save(scratch)
             continue
-        with video_writer(output, film.size, fits[0].motion.fps) as write:
+        with video_writer(output, film.size, fps) as write:
             for number, image in _as_played(film):
                 write(_draw_all(image, number, tracks))
                 if progress:
@@ -99,6 +99,17 @@ class _Track(NamedTuple):
     first: int
     pixels: Float[np.ndarray, "frames 47 2"]
     seen: Bool[np.ndarray, " frames"]
+
+
+def _track(fit: "Fit", pixels: Float[np.ndarray, "frames 47 2"], view: int, fps: float, late: int) -> _Track:
+    """At the frames of a view that has its own rate and offset, and whose numbers begin `late`."""
+    step = fit.motion.fps / fps
+    start = 0.0 if fit.offsets is None else float(fit.offsets[view]) * fps
+    numbers = np.arange(round(start), round(start + (len(pixels) - 1) / step) + 1)
+    at = np.clip((numbers - start) * step, 0, len(pixels) - 1)
+    before, after, share = np.floor(at).astype(int), np.ceil(at).astype(int), (at % 1)[:, None, None]
+    seen = np.asarray(fit.keypoints)[view, np.rint(at).astype(int), :, 2].max(-1) > 0
+    return _Track(fit.first_frame - late + numbers[0], (1 - share) * pixels[before] + share * pixels[after], seen)
 
 
 def _as_played(film: Film) -> Frames:

@@ -13,6 +13,7 @@ from nrmf_jax import viz
 from nrmf_jax.body.axes import to_y_up
 from nrmf_jax.body.camera import Camera
 from nrmf_jax.body.motion import Motion
+from nrmf_jax.detect.several_views import AUTO, describe_timing, doubts
 from nrmf_jax.detect.shots import is_unposed
 from nrmf_jax.detect.tables import read_view
 from nrmf_jax.detect.travel import shows_feet
@@ -25,7 +26,7 @@ from nrmf_jax.fitting.observation import Observation
 from nrmf_jax.fitting.result import Fit, Status, trusting_up_axis
 from nrmf_jax.fitting.views import Views
 from nrmf_jax.io.atomic import atomic_path
-from nrmf_jax.io.calibration import read_cameras
+from nrmf_jax.io.calibration import read_cameras, write_cameras
 from nrmf_jax.io.detections import Detections, write_detections
 from nrmf_jax.io.smpl_take import SmplTake, up_rotation
 from nrmf_jax.tasks import video
@@ -61,18 +62,20 @@ class KeypointFiles(FileSource):
 
     def read(self) -> None:
         options = self.options
-        cameras = self._cameras(options.cameras) if options.cameras else None
+        cameras = self._cameras(options._calibration) if options._calibration else options.cameras and AUTO
         self.views = self.detect()
-        known = self.chosen("layout", "fps", "focal")
+        known = self.chosen("layout", "fps", "focal", "offsets")
         self.shots = read_takes(self.views, cameras, person=options.person or 0, size=options.image_size, **known)
         self.footage = next(footage for people in self.shots.values() for footage in people.values())
         self.fps = self.footage.fps
-        self.notes += self._left_aside()
+        self.notes += [*self._left_aside(), *describe_timing(self.footage.timing), *doubts(self.footage.timing)]
         self.estimates = self._read_estimates(options.estimates) if options.estimates else None
 
     def observations(self) -> list[Observation]:
         if sum(map(len, self.shots.values())) > 1:
             raise InputError("it holds several shots or people, which are no observations of one take; use `fit_file`")
+        if self.footage.self_calibrated:
+            raise InputError("cameras that are found are only levelled in a fit; use `fit_file`, and then its cameras")
         if not self.options.cameras:  # The world is the camera's own frame, which is not level.
             self.up = "-y"
             self.floor = None
@@ -127,8 +130,14 @@ class KeypointFiles(FileSource):
             "camera_matrix": np.stack([camera.matrix for camera in result.cameras]),
             "camera_extrinsics": np.stack(extrinsics, 1, dtype="f4"),
             "first_frame": self._take_of(result).footage.first,
-            **(super().extras(result) if self.options.cameras else {}),
+            **({"camera_offsets": result.offsets, **super().extras(result)} if self.options.cameras else {}),
         }
+
+    def write(self, path: Path, result: Fit) -> None:
+        super().write(path, result)
+        if self.footage.self_calibrated and result is self.takes[0].fit:
+            write_cameras(calibration := path.with_suffix(".cameras.toml"), result.cameras)
+            self.notes.append(f"the cameras are in {calibration}")
 
     def draw(self, result: Fit) -> None:
         if self.options.picture:
@@ -157,7 +166,11 @@ class KeypointFiles(FileSource):
     def _describe_camera(self, take: _Take) -> str:
         options, footage = self.options, take.footage
         camera = footage.cameras[0]
-        if options.cameras:
+        if footage.self_calibrated:
+            focals = ", ".join(f"{each.matrix[0, 0]:.0f}" for each in footage.cameras)
+            scale = options.height or video.STANDARD_HEIGHT
+            setting = f"cameras found, with focal lengths of {focals} px, for a person of {scale:g} m"
+        elif options.cameras:
             setting = f"{self.up.upper()} up"
         else:
             (focal, _, x), (_, _, y), _ = camera.matrix
