@@ -36,7 +36,8 @@ _WORTH_TRYING = 1.35  # times the best proposal's distance between the bodies
 _APART = 0.15  # seconds between lags that are different answers
 _FEW_FRAMES, _FRAMES = 30, 100  # on which a proposal is tried, and on which all cameras are adjusted
 _AS_GOOD = 1.1  # times the best proposal's miss
-_MISFIT = 0.06  # metres of mean miss, beyond which a view shows something else
+# A view shows something else beyond so many metres: of mean miss, or of that and the lifted bodies' distance together.
+_MISFIT, _UNLIKE = 0.06, 0.08
 
 
 class Lens(NamedTuple):
@@ -84,12 +85,14 @@ def find_cameras(
     start = _joined([adjusted.poses for _, adjusted, _ in tried])
     poses, misses = adjust(sightings, start, lively_frames(reference.image, fps, _FRAMES), fps, timed=lags is not None)
 
+    distances = np.array([proposals[view][0].distance for view in others])
+    unlike = np.sqrt(distances * np.maximum(misses[0], misses[1:])).max()
     order = np.argsort([anchor, *others])
     poses, misses = Poses(*(part[order] for part in poses)), misses[order]
-    if misses.max() > _MISFIT:
+    if misses.max() > _MISFIT or unlike > _UNLIKE:
         centimetres = ", ".join(f"{100 * miss:.0f}" for miss in misses)
         raise InputError(
-            f"the views do not show one motion from fixed cameras, since their rays miss by {centimetres} cm; "
+            f"the views do not show one motion from fixed cameras, and their rays miss by {centimetres} cm; "
             "give views of one take that overlap by half, or a calibration as `cameras`"
         )
     ambiguous = {view for view, (_, _, unsure) in zip(others, tried, strict=True) if unsure}
