@@ -19,7 +19,7 @@ from benchmarks.accuracy import surface_scenes
 from benchmarks.accuracy.filming import shoot
 from benchmarks.clips import cut_clips
 from nrmf_jax import Motion, Prior, geometry
-from nrmf_jax.body import human
+from nrmf_jax.body import human, keypoints
 from nrmf_jax.body.marker_sets import VICON
 from nrmf_jax.training.corpus import load_corpus
 
@@ -80,7 +80,10 @@ def spread(prior: Prior, takes: list[Motion]) -> None:
 
 
 def kinds(prior: Prior, takes: list[Motion]) -> None:
-    """The same for simulated markers, video, estimates and depth. One camera's result is first turned and scaled."""
+    """The same for simulated markers, video, estimates and depth, on the limbs' joints, which all rigs place alike.
+
+    What one camera saw is first turned and scaled as a whole, since it cannot tell the heading or the size.
+    """
     body, rng = nrmf_jax.load_body(), np.random.default_rng(0)
 
     def markers(take: Motion, seed: int) -> tuple[nrmf_jax.Fit, np.ndarray]:
@@ -94,9 +97,8 @@ def kinds(prior: Prior, takes: list[Motion]) -> None:
 
     def video(take: Motion, seed: int) -> tuple[nrmf_jax.Fit, np.ndarray]:
         shot = shoot(take, seed)
-        fit = nrmf_jax.fit_keypoints(
-            prior, shot.pixels, cameras=[nrmf_jax.Camera(matrix=shot.camera.matrix)], layout="body25"
-        )
+        cameras = [nrmf_jax.Camera(matrix=shot.camera.matrix)]
+        fit = nrmf_jax.fit_keypoints(prior, shot.pixels, cameras=cameras, layout=",".join(keypoints.NAMES))
         return fit, _aligned(fit.motion.joints(), take.joints())
 
     def estimates(take: Motion, seed: int) -> tuple[nrmf_jax.Fit, np.ndarray]:
@@ -109,7 +111,8 @@ def kinds(prior: Prior, takes: list[Motion]) -> None:
     truth = np.stack([take.joints() for take in takes])
     for name, run in {"Markers": markers, "One camera": video, "A regressor": estimates, "Depth": depth}.items():
         fits, joints = zip(*(run(take, seed) for seed, take in enumerate(takes)), strict=True)
-        _print_spread(name, _distance(np.stack(joints), truth).ravel(), np.ravel([fit.spread for fit in fits]))
+        pair = _distance(np.stack(joints), truth), np.stack([fit.spread for fit in fits])
+        _print_spread(name, *(each[..., keypoints.LIMB_JOINTS].ravel() for each in pair))
 
 
 def _aligned(joints: np.ndarray, truth: np.ndarray) -> np.ndarray:

@@ -199,7 +199,7 @@ def counted_frames(observation: Observation, valid: Bool[Array, " frames"]) -> B
     return jnp.pad(valid[1:], (0, 1)) & jnp.pad(valid[:-1], (1, 0))
 
 
-def guess_from_fit(body: Posed, seen: Bool[Array, "frames 22"], noise: AnyArray, *, bias: float) -> Guess:
+def guess_from_fit(body: Posed, seen: Bool[Array, "frames 22"], noise: AnyArray, *, bias: AnyArray) -> Guess:
     """A guess that goes on from a fitted human where it was seen, and leaves the rest to be guessed anew."""
     kept = jnp.where(_CHILDREN.sum(0)[None] > 0, seen @ _CHILDREN, seen)
     return Guess(

@@ -130,6 +130,7 @@ def set_up(prior: Prior, clip: PaddedClip, options: Options, number: AnyArray) -
         guess,
         clip.valid,
         clip.fps,
+        parents=prior.skeleton.parents,
         given=clip.anchor is not None,
         finds_floor=options.estimates_floor and human.is_human(prior.skeleton),
         completed=prior.initialiser is not None,
@@ -315,6 +316,7 @@ def _settle(
     valid: Array,
     fps: Array,
     *,
+    parents: tuple[int, ...],
     given: bool,
     finds_floor: bool,
     completed: bool,
@@ -325,7 +327,7 @@ def _settle(
     Unless the caller has `given` it, it also takes what the observations know better.
     """
     joints, seen = anchor.joints, None
-    anchor = anchor._replace(error=expected_error(anchor, guess))
+    anchor = anchor._replace(error=expected_error(parents, anchor, guess))
     if not given:
         anchor = start.overrule(anchor, guess)
         seen = guess.precision > 0

@@ -44,8 +44,9 @@ class Completion(NamedTuple):
     @property
     def rotations(self) -> Float[Array, "*batch frames 22 4"]:
         """Parent-relative rotations, the root's in the world."""
-        rotations = geometry.from_6d(self.rotation_features)
-        return rotations.at[..., 0, :].set(geometry.multiply(self.heading, rotations[..., 0, :]))
+        root, others = jnp.split(geometry.from_6d(self.rotation_features), [1], -2)
+        # Not `.at[].set`: where the result has several readers, jaxlib 0.10.2 applies the heading more than once.
+        return jnp.concatenate([geometry.multiply(self.heading[..., None, :], root), others], -2)
 
 
 class Initialiser(UNet):

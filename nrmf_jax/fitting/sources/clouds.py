@@ -28,7 +28,8 @@ _BEHIND, _AWAY = 0.15, -0.15  # metres added to the distance to skin that faces 
 _REACH, _SUPPORT = 0.12, 2.0  # a joint is seen if so many points lie within these metres of the skin that it carries
 _ALLOWED = 0.1  # metres from the skin: more than any clothes
 _LOPSIDED = 0.01  # metres by which the two sides' bones may differ
-_BIAS = 0.015  # metres by which joints are off because the skin hides them
+# Metres by which joints are off on average. Most are nearer, but now and then a limb is matched to the wrong points.
+_BIAS = human.per_joint(0.04, ankle=0.05, foot=0.05, elbow=0.06, wrist=0.1)
 _TRUNK = human.indices("pelvis", "hip", "spine1", "spine2", "spine3", "neck", "collar", "shoulder")
 _ONLY_CHILD = np.bincount(human.PARENTS[1:], minlength=22)[list(human.PARENTS)] <= 1
 

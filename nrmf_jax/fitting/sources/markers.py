@@ -41,7 +41,8 @@ SIZES = (0.3, 2.0)  # of a body beside an adult's, beyond which the units must b
 _SKIN = 0.006  # metres: skin slides at least this much, however exact the cameras are
 _WILD_LEVELS = 3.0  # beyond these noise levels plus `WILD`, a marker soon stops counting
 _ROUGH, _HIDDEN = 0.03, 0.075  # metres: the error of a good rough joint, and of one that is better left to the prior
-_BIAS = 0.012  # metres by which joints are off because no marker is quite where its label says
+# Metres by which joints are off because no marker is quite where its label says. The trunk's lie deepest.
+_BIAS = human.per_joint(0.035, hip=0.018, knee=0.018, ankle=0.012, foot=0.012, head=0.02, elbow=0.018, wrist=0.02)
 _ROUGH_NOISE = 0.02  # metres per axis at which the initialiser reads the best of them
 _ALIKE = 10  # so many frames' errors are as good as one frame's when markers and bones are measured
 _SIDEWAYS, _LOPSIDED = 0.003, 0.007  # metres by which a bone may turn, and differ in length from its twin
