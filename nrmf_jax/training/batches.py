@@ -45,12 +45,26 @@ def sample_clips(
         candidates, depths = corpus.low_frames
         middles = rng.choice(candidates, count, p=depths / depths.sum())
         replaced = rng.random(count) < min(low, _MOST_OVERSAMPLING * len(candidates) / len(corpus.translation))
-        takes = np.where(replaced, np.searchsorted(corpus.starts, middles, "right") - 1, takes)
-        around = np.minimum(middles - corpus.starts[takes] - usual // 2, corpus.lengths[takes] - usual)
-        first = np.where(replaced, np.maximum(around, 0), first)
-    lengths = corpus.lengths[takes]
-    takes, lengths, first = takes[rows], lengths[rows, None], first[rows, None]
-    within = first + np.arange(frames)
+        takes, first = np.where(replaced[None], _around(corpus, middles, usual), (takes, first))
+    return _read(corpus, takes[rows], first[rows], frames)
+
+
+def sample_travelling(corpus: Corpus, count: int, frames: int, rng: np.random.Generator, rows: slice) -> Clip:
+    """As `sample_clips`, of walking and running. The corpus must have `travelling_frames`."""
+    takes, first = _around(corpus, rng.choice(corpus.travelling_frames, count), int(frames / MAX_SPEED))
+    return _read(corpus, takes[rows], first[rows], frames)
+
+
+def _around(corpus: Corpus, middles: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The takes of these frames, and where in them clips of this length begin that hold the frames."""
+    takes = np.searchsorted(corpus.starts, middles, "right") - 1
+    return takes, np.maximum(
+        np.minimum(middles - corpus.starts[takes] - length // 2, corpus.lengths[takes] - length), 0
+    )
+
+
+def _read(corpus: Corpus, takes: np.ndarray, first: np.ndarray, frames: int) -> Clip:
+    lengths, within = corpus.lengths[takes, None], first[:, None] + np.arange(frames)
     index = corpus.starts[takes, None] + np.minimum(within, lengths - 1)
     arrays = (corpus.rotations[index], corpus.translation[index], corpus.contacts[index], corpus.offsets[takes])
     return Clip(*arrays, within < lengths)

@@ -18,6 +18,7 @@ from nrmf_jax.io.atomic import atomic_path
 
 FORMAT, VERSION = "nrmf-corpus", 2
 _SEATED = 0.85  # leg lengths: a pelvis on a chair is lower than this
+_TRAVEL, _TRAVEL_SECONDS = 1.3, 2.0  # metres, in so much time
 _ARRAYS = ("rotations", "translation", "contacts", "offsets", "lengths")
 
 
@@ -53,6 +54,14 @@ class Corpus:
         depth = 1 - self.translation[:, 1] / np.repeat(_SEATED * legs, self.lengths)
         frames = np.flatnonzero(depth > 0)
         return frames, np.minimum(depth[frames], 1)
+
+    @functools.cached_property
+    def travelling_frames(self) -> Int[np.ndarray, " travelling"]:
+        """The frames around which the root gets along at a walking pace or faster."""
+        reach = max(1, round(_TRAVEL_SECONDS * self.fps / 2))
+        take = np.repeat(np.arange(len(self.lengths)), self.lengths)
+        distance = np.linalg.norm(self.translation[2 * reach :, ::2] - self.translation[: -2 * reach, ::2], axis=-1)
+        return reach + np.flatnonzero((take[2 * reach :] == take[: -2 * reach]) & (distance > _TRAVEL))
 
     def motion(self, take: int) -> Motion:
         """One take, on its own proportions."""

@@ -62,8 +62,12 @@ def damage(
     joints: Float[Array, "frames 22 3"],
     orientations: Float[Array, "frames 22 4"],
     valid: Bool[Array, " frames"],
+    steered: Bool[Array, ""],
 ) -> Damaged:
-    """Add noise and wild points to joints above a floor at 0, hide some of them, and show some orientations."""
+    """Add noise and wild points to joints above a floor at 0, hide some of them, and show some orientations.
+
+    A `steered` clip shows only a path, a goal or orientations; most often a path.
+    """
     choices, normals, uniforms = jax.random.split(key, 3)
     draw, frames = Draws(choices, 300), len(joints)
     normal = jax.random.normal(normals, joints.shape)
@@ -72,6 +76,7 @@ def damage(
     valid &= frame[:, 0] < jnp.where(draw.chance(0.03), draw.log_uniform(1, frames), frames)
 
     kind, last = draw.uniform(), valid.sum() - 1
+    kind = jnp.where(steered, _PATH[0] + (_INERTIAL[1] - _PATH[0]) * kind**2, kind)
     kinds = _PARTS, _KEYFRAMES, _PATH, _GOAL, _INERTIAL
     parts, keyframes, path, goal, inertial = ((low <= kind) & (kind < high) for low, high in kinds)
     sparse = parts | keyframes | path | goal

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nrmf_jax import geometry
 from nrmf_jax.body import contacts, human
@@ -22,14 +22,15 @@ _LEVEL = np.array([[1, 0, 1]], np.float32)
 _SLIP = 4.0  # the weight of the denoiser's squared error in a residual's first difference, against that in itself
 
 
-def make_examples(clips: Clip, key: PRNGKeyArray) -> Examples:
+def make_examples(batch: tuple[Clip, Bool[Array, " batch"]], key: PRNGKeyArray) -> Examples:
     """Augment and damage a batch: the true clips, their joints, and what the initialiser sees."""
+    clips, steered = batch
     keys = jax.random.split(key, 1 + len(clips.valid))
     clips = augment.vary_clips(keys[0], human.SKELETON, clips, frames=FRAMES, twists=False, backwards=0.03)
     skeleton = human.SKELETON.with_offsets(clips.offsets[:, None])
     joints, orientations = forward_kinematics(skeleton, clips.rotations, clips.translation)
     clips = clips._replace(contacts=jnp.concatenate([clips.contacts, contacts.label_trunk_contacts(joints, _FPS)], -1))
-    return clips, joints, jax.vmap(damage)(keys[1:], joints, orientations, jnp.asarray(clips.valid))
+    return clips, joints, jax.vmap(damage)(keys[1:], joints, orientations, jnp.asarray(clips.valid), steered)
 
 
 def initialiser_loss(network: Initialiser, examples: Examples, key: PRNGKeyArray) -> dict[str, Float[Array, ""]]:

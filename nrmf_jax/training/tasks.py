@@ -1,7 +1,6 @@
 """The loss and the batches of the three fields, the initialiser, the dynamics and the motion field."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,12 +9,14 @@ import numpy as np
 from nrmf_jax.prior.dynamics import Dynamics
 from nrmf_jax.prior.model import ORDERS, Prior
 from nrmf_jax.training import dynamics_loss, field_loss, initialiser_loss, motion_loss
-from nrmf_jax.training.batches import LOW_SHARE, sample_clips, source_frames
+from nrmf_jax.training.batches import LOW_SHARE, Clip, sample_clips, sample_travelling, source_frames
 from nrmf_jax.training.corpus import Corpus
 from nrmf_jax.training.loop import Budget, Report, Task
 from nrmf_jax.training.negatives import Negatives, draw_queries, searched_negatives
 from nrmf_jax.training.neighbours import Neighbours
 from nrmf_jax.training.recipes import Recipe
+
+_STEERED_SHARE, _STEERED_FROM = 0.25, 5 / 14  # of the clips, and of the run
 
 
 def field_task(
@@ -51,9 +52,28 @@ def field_task(
 
 
 def initialiser_task(corpus: Corpus, validation: Corpus, budget: Budget) -> Task:
-    """Set up the training of the initialiser."""
-    loss, examples = initialiser_loss.initialiser_loss, initialiser_loss.make_examples
-    return _on_clips(loss, examples, initialiser_loss.FRAMES, corpus, validation, budget)
+    """Set up the training of the initialiser.
+
+    Inventing steps is the hardest thing to learn, so later in the run some clips are walks that show little but a path.
+    """
+    frames = source_frames(initialiser_loss.FRAMES)
+
+    def batches(corpus: Corpus, share: float, rng: np.random.Generator, rows: slice) -> tuple[Clip, np.ndarray]:
+        clips = sample_clips(corpus, budget.batch, frames, rng, rows, low=LOW_SHARE)
+        if not share or not len(corpus.travelling_frames):
+            return clips, np.zeros(len(clips.valid), bool)
+        steered = (rng.random(budget.batch) < share)[rows]
+        for usual, travelling in zip(clips, sample_travelling(corpus, budget.batch, frames, rng, rows), strict=True):
+            np.asarray(usual)[steered] = travelling[steered]
+        return clips, steered
+
+    return Task(
+        loss=initialiser_loss.initialiser_loss,
+        examples=initialiser_loss.make_examples,
+        batches=functools.partial(batches, corpus, 0.0),
+        validation=functools.partial(batches, validation, 0.0),
+        curriculum=lambda done: functools.partial(batches, corpus, _STEERED_SHARE * (done >= _STEERED_FROM)),
+    )
 
 
 def motion_task(prior: Prior, corpus: Corpus, validation: Corpus, budget: Budget) -> Task:
@@ -63,14 +83,8 @@ def motion_task(prior: Prior, corpus: Corpus, validation: Corpus, budget: Budget
     skeleton, mean_pose = jax.device_get((prior.skeleton, prior.statistics.mean_pose))
     loss = functools.partial(motion_loss.judge_loss if judging else motion_loss.energy_loss, mean_pose)
     examples = functools.partial(motion_loss.make_examples, shares, skeleton)
-    return _on_clips(loss, examples, motion_loss.FRAMES, corpus, validation, budget)
-
-
-def _on_clips(
-    loss: Callable, examples: Callable, frames: int, corpus: Corpus, validation: Corpus, budget: Budget
-) -> Task:
     batches, held_out = (
-        functools.partial(sample_clips, each, budget.batch, source_frames(frames), low=LOW_SHARE)
+        functools.partial(sample_clips, each, budget.batch, source_frames(motion_loss.FRAMES), low=LOW_SHARE)
         for each in (corpus, validation)
     )
     return Task(loss=loss, examples=examples, batches=batches, validation=held_out)
