@@ -24,7 +24,6 @@ def main(
     *,
     parts: tuple[Part, ...] = get_args(Part),
     nrdf: Path | None = None,
-    earlier: Path | None = None,
     c3d: Path | None = None,
     bulk: int = 10_000_000,
 ) -> None:
@@ -34,7 +33,6 @@ def main(
       corpus: A prepared human corpus, which supplies the poses and clips.
       parts: What to measure.
       nrdf: A prior of the recipe nrdf, with whose error that of the timed projection is compared.
-      earlier: A checkout of an earlier release, against which the command is timed.
       c3d: A marker take; without one, markers are not timed.
       bulk: How many poses to project from a file. Ten million need 7 GB of temporary disk.
     """
@@ -53,7 +51,7 @@ def main(
     if "lengths" in parts:
         fitting.lengths(prior, clips[0])
     if "command" in parts:
-        commands.of_joints(fitting.lasting(clips[0], 300), earlier)
+        commands.of_joints(fitting.lasting(clips[0], 300))
     if "markers" in parts and c3d:
         evidence.markers(prior, c3d, clips[0])
     if "video" in parts:

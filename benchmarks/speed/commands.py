@@ -20,36 +20,35 @@ prior, joints = nrmf_jax.load_prior(), numpy.load(sys.argv[1])
 print(numpy.median(timeit.repeat(lambda: jax.block_until_ready(nrmf_jax.fit_joints(prior, joints)), number=1)))"""
 
 
-def python(folder: str, *arguments: str | Path, checkout: Path = ROOT) -> Callable[[], bytes]:
-    """A new process that runs the code of a checkout in a folder, which also holds its compiled programs."""
+def python(folder: str, *arguments: str | Path) -> Callable[[], bytes]:
+    """A new process that runs this checkout's code in a folder, which also holds its compiled programs."""
     environment = os.environ | {
-        "JAX_COMPILATION_CACHE_DIR": str(Path(folder, f"cache of {checkout.name}")),
+        "JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache")),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1",
-        "PYTHONPATH": str(checkout.absolute()),
+        "PYTHONPATH": str(ROOT.absolute()),
     }
     return lambda: subprocess.check_output([sys.executable, *arguments], env=environment, cwd=folder)
 
 
-def fit(folder: str, source: str | Path, *, checkout: Path = ROOT) -> Callable[[], bytes]:
+def fit(folder: str, source: str | Path) -> Callable[[], bytes]:
     """`nrmf fit`."""
-    return python(folder, "-m", "nrmf_jax", "fit", source, "-o", "out.npz", checkout=checkout)
+    return python(folder, "-m", "nrmf_jax", "fit", source, "-o", "out.npz")
 
 
-def of_joints(joints: np.ndarray, earlier: Path | None) -> None:
-    """Ten seconds of joints, from a cold and a warm cache, and against an earlier checkout."""
-    checkouts = [ROOT, *filter(None, [earlier])]
+def of_joints(joints: np.ndarray) -> None:
+    """Ten seconds of joints, from a cold and a warm cache."""
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "in.npy"), joints)
-        commands = [fit(folder, "in.npy", checkout=checkout) for checkout in checkouts]
-        first = [seconds(command, budget=0, warm=False) for command in commands]
-        start, *warm = race(python(folder, "-c", _START_JAX), *commands, rounds=5, budget=0)
-        fits = [python(folder, "-c", _COMPILED_FIT, "in.npy", checkout=checkout) for checkout in checkouts]
-        alone = np.min([[float(each()) for each in fits] for _ in range(2)], 0)
-    print(f"| {len(joints)} frames of joints | Time | Against the earlier checkout |\n|---|---|---|")
-    rows = {"`fit_joints`, compiled": alone, "`nrmf fit`, the first time": first, "`nrmf fit`, after that": warm}
-    for name, (ours, *theirs) in rows.items():
-        print(f"| {name} | {ours:.2f} s |", *(f"{time / ours:.2f} times as fast" for time in theirs), "|")
-    print(f"\nThe last is {warm[0] / start:.1f} times as long as starting JAX and adding two numbers.\n")
+        command = fit(folder, "in.npy")
+        first = seconds(command, budget=0, warm=False)
+        start, warm = race(python(folder, "-c", _START_JAX), command, rounds=5, budget=0)
+        compiled = python(folder, "-c", _COMPILED_FIT, "in.npy")
+        alone = min(float(compiled()) for _ in range(2))
+    print(f"| {len(joints)} frames of joints | Time |\n|---|---|")
+    rows = {"`fit_joints`, compiled": alone, "`nrmf fit`, the first time": first, "`nrmf fit`, with a warm cache": warm}
+    for name, time in rows.items():
+        print(f"| {name} | {time:.2f} s |")
+    print(f"\nA later run takes {warm / start:.1f} times as long as starting JAX and adding two numbers.\n")
 
 
 def of_markers(c3d: Path, joints: np.ndarray) -> None:
