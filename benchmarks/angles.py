@@ -95,7 +95,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="+", type=Path)
     files, prior = parser.parse_args().files, nrmf_jax.load_prior()
-    print("| Take | Hip | Knee | Ankle | Hip, without `markers` | Ankle, without `markers` |\n" + "|---" * 6 + "|")
+    print("| Take | Hip | Knee | Ankle | Hip, uncalibrated | Ankle, uncalibrated |\n" + "|---" * 6 + "|")
     for file in files:
         take = read_marker_take(file)
         positions = take.positions[: round(SECONDS * take.fps)]

@@ -59,8 +59,9 @@ def main(
         return
     model = load_prior(prior)
     if only not in ("faults", "fast", "length"):
-        print("| Files | Clean take moves, % of height | Worst | Damaged, mm | Filter, mm | Cleaned, mm ", end="")
-        print("| Error removed, % | Worst | Files at 70% | Beats the filter |\n" + "|---" * 10 + "|")
+        print("| Files | Change to undamaged takes, % of height | Worst file | Damaged, mm | Filter, mm ", end="")
+        print("| Cleaned, mm | Error removed, % | Worst file | Files with 70% removed | Files better than the filter |")
+        print("|---" * 10 + "|")
         for name in [only] if only else SETS:
             print(row(model, name, files(data / name, None if everything else SETS.get(name, 12))), flush=True)
     if only == "faults" or not (only or everything):

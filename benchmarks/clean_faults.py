@@ -67,7 +67,7 @@ def faults(prior: Prior, motions: list[Motion]) -> str:
             speeds = [100 * _foot_speeds(m)[still].mean() for m in (skating, clean_motion(prior, skating).motion)]
             results.setdefault("The root drifts at 20 cm/s: planted feet, cm/s", []).append(speeds)
 
-    lines = ["| Fault and measure | Takes | Before | Cleaned |", "|---|---|---|---|"]
+    lines = ["| Fault: what is measured | Takes | Before | Cleaned |", "|---|---|---|---|"]
     for name, pairs in results.items():
         cells = " | ".join(f"{values.mean():.1f} ± {interval(values):.1f}" for values in np.transpose(pairs))
         lines.append(f"| {name} | {len(pairs)} | {cells} |")

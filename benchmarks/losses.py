@@ -25,7 +25,7 @@ STEPS = 200
 LEVER = 0.3  # metres of the root's error for each radian of the joints'
 LEGS = np.isin(np.arange(22), human.indices("hip", "knee", "ankle", "foot"))[:, None]
 # Radians per axis that last about half a second, and that change with every frame.
-ERRORS = {"slow, 0.1 rad": (0.1, 0.03), "slow, 0.04 rad": (0.04, 0.012), "white, 0.1 rad": (0.0, 0.1)}
+ERRORS = {"slow noise, 0.1 rad": (0.1, 0.03), "slow noise, 0.04 rad": (0.04, 0.012), "white noise, 0.1 rad": (0.0, 0.1)}
 
 
 def noise(shape: tuple[int, ...], slow: float, white: float) -> np.ndarray:
@@ -44,12 +44,12 @@ def faults(clips: Motion) -> Iterator[tuple[str, Motion]]:
     q, path, time = clips.rotations, clips.translation, np.arange(clips.frames)[:, None] / clips.fps
     changed = {
         "skating at 0.25 m/s": (q, path + 0.25 * time * [0.6, 0, 0.8]),
-        "floating by 6 cm": (q, path + 0.06 * np.sin(7 * time) * [0, 1, 0]),
-        "half the travel": (q, path * [0.5, 1, 0.5]),
+        "bobbing up and down by 6 cm": (q, path + 0.06 * np.sin(7 * time) * [0, 1, 0]),
+        "horizontal root translation halved": (q, path * [0.5, 1, 0.5]),
         "stiff legs": (np.where(LEGS, geometry.slerp(q, q[:, :1], 0.6), q), path),
         "another's legs": (np.where(LEGS, np.roll(q, 1, 0), q), path),
         "legs 0.2 s late": (np.where(LEGS, q[:, np.maximum(np.arange(clips.frames) - 6, 0)], q), path),
-        "wobble of 0.05 rad": (geometry.retract(q, noise((*q.shape[:3], 3), 0.05, 0)), path),
+        "slow rotation noise of 0.05 rad": (geometry.retract(q, noise((*q.shape[:3], 3), 0.05, 0)), path),
     }
     for name, arrays in changed.items():
         yield name, Motion(clips.skeleton, *map(np.float32, arrays), clips.fps)
@@ -131,7 +131,8 @@ def main(
     straight = Motion(
         real.skeleton, np.float32(np.where(LEGS, [1, 0, 0, 0], real.rotations)), real.translation, real.fps
     )
-    cases["straight legs, no data term"] = straight, np.float32(0.1 * np.vstack([LEGS, [0]])), 0.0, human.LEGS
+    leg_units = np.float32(0.1 * np.vstack([LEGS, [0]]))
+    cases["legs reset to rest, no data term, leg error only"] = straight, leg_units, 0.0, human.LEGS
     print("| Joint error, mm | Before | After, at a weight of 1 |\n|---|---|---|")
     for name, (seen, units, data, scored) in cases.items():
         found = [seen.joints(), *(descend_motion(model, seen, units, data, scale) for scale in scales(MOTION_SCALE))]

@@ -28,7 +28,7 @@ from nrmf_jax.training.neighbours import Neighbours
 from nrmf_jax.training.pose_only import draw_poses
 from nrmf_jax.training.recipes import Source
 
-SCALES = {"Near": 0.2, "Far": math.pi / 4}
+SCALES = (0.2, math.pi / 4)
 STEP_SIZES = tuple(2.0**power for power in range(-4, 6))
 PERCENTILES = (95, 50, 5)
 STEPS, BLOCK, STRETCHES = 50, 128, 32
@@ -103,11 +103,11 @@ def main(train: Path, validation: Path, test: Path, priors: list[Path], /) -> No
     """Print one table for poses near the data and one for poses far from it. Rows are named after the priors' files."""
     known, models = load_corpus(train), {path.stem: nrmf_jax.load_prior(path) for path in priors}
     index = Neighbours(known, 0, np.ones((2, len(known.skeleton.names) - 1), "f"), metric="half-l1", candidates=128)
-    for name, scale in SCALES.items():
+    for scale in SCALES:
         tuning = make_trial(load_corpus(validation), index, scale, BLOCK)
         trial = make_trial(load_corpus(test), index, scale, 8 * BLOCK)
-        heads = "Δq + j2j | j2j, cm | j2j to source, cm | Steps | Converged | Step size | Stops at | Correlation"
-        print(f"\n| {name}: scale {scale:.2f} | {heads} |\n" + "|---" * 9 + "|")
+        print(f"\n| Noise scale {scale:.2f} rad | Δq + j2j | j2j, cm | j2j to the unperturbed pose, cm ", end="")
+        print("| Steps | Converged | Step size | Stopping percentile | Correlation |\n" + "|---" * 9 + "|")
         print(f"| no projection | {error_cells(known.skeleton, trial.noisy, trial)} | | | | | |")
         for label, prior in models.items():
             step_size, percentile = tune(prior, tuning)

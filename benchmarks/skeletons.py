@@ -70,8 +70,8 @@ def in_motion(prior: nrmf_jax.Prior, corpus: Corpus, name: str) -> None:
 
 def main(pairs: list[tuple[Path, Path]], /) -> None:
     """Print a row for each noise level and each prior with a corpus of takes that it was not trained on."""
-    heads = "Noise per axis | Angle before | After | Removed | At moving joints | Of position error | Clean poses turn"
-    print(f"| Prior | {heads} | Removed at tolerance 0 |\n" + "|---" * 9 + "|")
+    print("| Prior | Noise per axis | Angle error before | After | Error removed | Removed at moving joints ", end="")
+    print("| Position error removed | Change to clean poses | Removed with `tolerance=0` |\n" + "|---" * 9 + "|")
     for file, folder in pairs:
         prior, corpus = nrmf_jax.load_prior(file), load_corpus(folder)
         real = corpus.rotations[np.linspace(0, len(corpus.rotations) - 1, POSES).astype(int), 1:]

@@ -84,7 +84,7 @@ def clouds(corpus: Positional[Path], *, clips: int = 4, tune: bool = False) -> N
 
         return score
 
-    columns = ["Vertices, mm", "Limb joints, mm", "Points to skin, mm"]
+    columns = ["Vertices, mm", "Limb joints, mm", "Point-to-mesh distance, mm"]
     _compare("Single-view point clouds", columns, observe, corpus, clips, CLOUDS, _PLAIN_CLOUDS, tune)
 
 
@@ -117,7 +117,7 @@ def poses(
     own = real.rotations[frames, 1:]
     fid = metrics.pose_fid(own, real.rotations[:, 1:], skeleton)
     rows.append(["The real poses", "", f"{fid:.3f}", "", _mean(metrics.nearest_distance(own, known), 3), ""])
-    columns = ["Method", "FID, m²", "APD, cm", "Nearest training pose, rad", "Miss, mm"]
+    columns = ["Method", "FID, m²", "APD, cm", "Nearest training pose, rad", "Distance from targets, mm"]
     _table([f"{count} solutions for each of {targets} poses", *columns], rows)
 
 
@@ -146,9 +146,9 @@ def c3d(data: Positional[Path], *, files: tuple[str, ...] = ("cmu_135_02",)) -> 
             "File",
             "Frames",
             "Marker residual, mm",
-            "Limb joints from CMU's solve, mm",
+            "Distance from CMU's limb joints, mm",
             "By joint",
-            "Wrists from their markers: ours, CMU's",
+            "Wrist to its markers, mm: ours, CMU's",
         ],
         rows,
     )

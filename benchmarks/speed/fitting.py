@@ -76,7 +76,7 @@ def against_torch(prior: nrmf_jax.Prior, clips: np.ndarray) -> None:
     others = {"`fit_joints`": ours, CLOSED_FORM: functools.partial(fit_closed_form, **closed["noise"])}
     turns = [(list(map(timed, others.values())), list(map(in_torch, rivals.values()))) for _ in range(TURNS)]
     fast, slow = (np.median(side, 0) for side in zip(*turns, strict=True))
-    print("| 90 frames, 4 cm of noise | Error | Time | Against ours | Until within 1% of its final error |")
+    print("| 90 frames, 4 cm of noise | Error | Time | Time relative to ours | Time to within 1% of its final error |")
     print("|---" * 5 + "|")
     for name, (time, error, *early) in zip([*others, *rivals], [*fast, *slow], strict=True):
         cells = f"{1000 * error:.1f} mm | {time:.3f} s | {time / fast[0, 0]:.2g}x"

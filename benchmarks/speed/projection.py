@@ -44,7 +44,8 @@ def against_torch(prior: nrmf_jax.Prior, poses: np.ndarray) -> None:
 
     times = [seconds(theirs(BATCH, 200), warm=False), *race(theirs(BATCH, 8), *ours(prior, BATCH), rounds=5)]
     names = ("NRDF in PyTorch, 200 steps", "NRDF in PyTorch, 8 steps", "`project_pose`", "`project_pose`, bfloat16")
-    print(f"| {BATCH} noisy poses | Poses a second | Against 200 steps | Against 8 steps |\n|---|---|---|---|")
+    print(f"| {BATCH} noisy poses | Poses a second | Speed-up over 200 steps | Speed-up over 8 steps |")
+    print("|---" * 4 + "|")
     for name, time in zip(names, times, strict=True):
         print(f"| {name} | {BATCH / time:,.0f} | {times[0] / time:.0f}x | {times[1] / time:.2g}x |")
 
