@@ -33,7 +33,7 @@ def bind(skeleton: Skeleton, body: BodyModel | None, betas: Float[ArrayLike, " b
     """The body stretched to this skeleton, without pose correctives; or sticks, if there is no body that fits it."""
     offsets = np.asarray(skeleton.offsets)
     if body is None or not body.fits(skeleton):
-        return _sticks(skeleton.parents, ancestry(skeleton.parents)[:, 1:] @ offsets[1:])
+        return sticks(skeleton)
     body = body.fold(len(offsets))
     vertices, pivots = map(np.asarray, body.rest(None if betas is None else np.asarray(betas), offsets))
     dense = np.pad(body.weights, ((0, 0), (0, 3)))
@@ -92,8 +92,11 @@ def _lathe(radii: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return vertices, np.stack([a, b, c, a, c, d], -1).reshape(-1, 3)
 
 
-def _sticks(parents: tuple[int, ...], pivots: np.ndarray) -> Skin:
-    thickest = 0.014 * (float(np.linalg.norm(np.ptp(pivots, axis=0))) or 1.0)
+def sticks(skeleton: Skeleton, *, thickness: float = 0.014) -> Skin:
+    """A ball for each joint and a tube for each bone. `thickness` is the largest radius, over the skeleton's size."""
+    parents = skeleton.parents
+    pivots = ancestry(parents)[:, 1:] @ np.asarray(skeleton.offsets)[1:]
+    thickest = thickness * (float(np.linalg.norm(np.ptp(pivots, axis=0))) or 1.0)
     parts = [(0, *ball(thickest))]
     for joint, parent in enumerate(parents[1:], 1):
         bone = pivots[joint] - pivots[parent]

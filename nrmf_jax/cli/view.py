@@ -1,6 +1,7 @@
 """`nrmf view`."""
 
 from pathlib import Path
+from typing import Literal
 
 import nrmf_jax
 from nrmf_jax.cli._options import DETECT, Body, Inputs, Output, Read
@@ -16,6 +17,7 @@ def main(
     end: float | None = None,
     body: Body = None,
     sticks: bool = False,
+    scenes: Literal["auto", "one", "each"] = "auto",
     size: int | None = None,
     columns: int | None = None,
     rig: Read = DETECT,
@@ -31,6 +33,8 @@ def main(
       end: The last second to show.
       body: Your SMPL, SMPL-H or SMPL-X model file, or "open" for the shipped body, which is the default.
       sticks: Draw each rig's own joints as sticks, with no body. Rigs that are not human are always drawn so.
+      scenes: Put all inputs in one scene, or each in its own. By default the people of one take share a scene, and a
+        fit's samples are drawn with it, as the names of their files tell.
       size: The height of one figure in a .png or .gif, in pixels; 300 by default.
       columns: The instants in a .png; 8 by default.
     """
@@ -43,6 +47,7 @@ def main(
         end=end,
         body=mesh,
         sticks=sticks,
+        scenes=scenes,
         size=size,
         columns=columns,
         log=say,

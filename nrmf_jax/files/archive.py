@@ -201,7 +201,9 @@ class Archive:
             outcome = dataclasses.replace(outcome, message=self.reword(outcome.message))
             if folder and (self.report or folder.exists()):
                 entry = {name: getattr(outcome, name) for name in ("status", "message", "figures")}
-                state = {"scored": bool(self.report), "fingerprint": _fingerprint(item, settings)}
+                beside = [Path(file).name for file in outcome.beside]
+                fingerprint = _fingerprint(item, settings, beside)
+                state = {"scored": bool(self.report), "fingerprint": fingerprint, "beside": beside}
                 log.append(folder, host, _key(folder, item), **entry, **state)
             return outcome
 
@@ -233,7 +235,7 @@ class Archive:
     def _is_finished(self, item: Item, entry: dict[str, Any] | None, settings: dict[str, Any]) -> bool:
         if not entry or entry["status"] not in (OK, NOT_CONVERGED) or (self.report and not entry["scored"]):
             return False
-        return entry["fingerprint"] == _fingerprint(item, settings)
+        return entry["fingerprint"] == _fingerprint(item, settings, entry.get("beside", ()))
 
     def _write_report(self, path: Path, items: Sequence[Item], folder: Path) -> None:
         earlier = report.read_report(path, overwrite=self.overwrite) if self.resume else []
@@ -246,9 +248,10 @@ def _key(folder: Path, item: Item) -> log.Key:
     return log.key_of(folder, item.inputs[0], item.sample, item.output)
 
 
-def _fingerprint(item: Item, settings: dict[str, Any]) -> str:
+def _fingerprint(item: Item, settings: dict[str, Any], beside: Sequence[str]) -> str:
     """It changes with any option, and with the size or time of any file that a take reads or writes."""
     files = [paths.signature(file) for file in (*item.inputs, item.output) if file]
+    files += [paths.signature(item.target.parent / name) for name in beside]
     stated = {
         name: (paths.signature(value) or str(value)) if name in _FILES or isinstance(value, Path) else value
         for name, value in settings.items()

@@ -1,8 +1,11 @@
 """What of a fit was guessed, in words."""
 
 import numpy as np
+from jaxtyping import Bool
 
 from nrmf_jax.body import human
+from nrmf_jax.body.posing import world_frames
+from nrmf_jax.detect.slips import find_slips
 from nrmf_jax.fitting.result import Fit
 
 _LISTED = 3  # stretches
@@ -14,11 +17,15 @@ def doubtful_frames(result: Fit) -> list[str]:
     doubtful = np.asarray(result.doubtful)
     if not doubtful.any():
         return []
-    spans = np.flatnonzero(np.diff(doubtful, prepend=False, append=False)).reshape(-1, 2).tolist()
-    longest = sorted(sorted(spans, key=lambda span: span[0] - span[1])[:_LISTED])
-    listed = ", ".join(str(first) if stop == first + 1 else f"{first}-{stop - 1}" for first, stop in longest)
-    more = ", ..." * (len(spans) > _LISTED)
-    return [f"{doubtful.sum()} of {len(doubtful)} frames lack evidence or disagree with it ({listed}{more})"]
+    return [f"{doubtful.sum()} of {len(doubtful)} frames lack evidence or disagree with it ({_stretches(doubtful)})"]
+
+
+def slips(result: Fit) -> list[str]:
+    """A remark on where a human who has a floor plainly skates, and one on where it floats."""
+    if not human.is_human(result.motion.skeleton) or np.isnan(result.floor):
+        return []
+    found = find_slips(world_frames(result.motion)[0], result.motion.fps, float(result.floor))
+    return [f"the result {name} in {at.sum()} frames ({_stretches(at)})" for name, at in found.items() if at.any()]
 
 
 def unseen_limbs(result: Fit) -> list[str]:
@@ -38,3 +45,10 @@ def unseen_limbs(result: Fit) -> list[str]:
 def uncertainty(result: Fit) -> dict[str, np.ndarray]:
     """The arrays in which a result file says how far to trust it."""
     return {"doubtful": np.asarray(result.doubtful), "spread": np.asarray(result.spread, np.float32)}
+
+
+def _stretches(flagged: Bool[np.ndarray, " frames"]) -> str:
+    spans = np.flatnonzero(np.diff(flagged, prepend=False, append=False)).reshape(-1, 2).tolist()
+    longest = sorted(sorted(spans, key=lambda span: span[0] - span[1])[:_LISTED])
+    listed = ", ".join(str(first) if stop == first + 1 else f"{first}-{stop - 1}" for first, stop in longest)
+    return listed + ", ..." * (len(spans) > _LISTED)

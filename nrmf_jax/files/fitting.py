@@ -77,6 +77,7 @@ class FittedFile:
       residual_unit: "mm", "px" or "degrees".
       others: A video's further shots and people, by names such as "shot2.person1". Each is written beside the output,
         with that name before the suffix.
+      beside: The files that were written beside the output: those, samples, and cameras that were found.
     """
 
     fit: Fit
@@ -84,6 +85,7 @@ class FittedFile:
     residual: float
     residual_unit: str
     others: Mapping[str, Fit] = dataclasses.field(default_factory=dict)
+    beside: tuple[str, ...] = ()
 
 
 def read_observations(prior: Prior, path: Files, *, body: BodyModel | None = None, **options: Any) -> Observed:
@@ -144,7 +146,9 @@ def fit_item(
         source.draw(result)
     residual = _PER_UNIT[source.residual_unit] * float(result.residual)
     description = "; ".join([line, *others, *dict.fromkeys(source.notes)])
-    return FittedFile(result, description, residual, source.residual_unit, source.others)
+    return FittedFile(
+        result, description, residual, source.residual_unit, source.others, tuple(map(str, source.beside))
+    )
 
 
 def check_fits(
@@ -197,6 +201,7 @@ def _write_others(source: FileSource, item: Item) -> list[str]:
     for path, result in results.items():
         source.write(path, result)
         _write_samples(source, item._replace(output=str(path)), result)
+    source.beside += results
     pattern = re.compile(rf"{re.escape(output.stem)}(\.shot\d+|\.person\d+)+{re.escape(output.suffix)}")
     found = {output.with_name(name) for name in os.listdir(output.parent) if pattern.fullmatch(name)}
     stale = [f"{path} is left from an earlier run" for path in sorted(found - results.keys())]
@@ -211,6 +216,7 @@ def _write_samples(source: FileSource, item: Item, result: Fit) -> list[str]:
     checks.check_outputs([*item.inputs, *files_in(source.options)], targets)
     for path, motion in zip(targets, unstack(result.samples), strict=True):
         source.write(path, dataclasses.replace(result, motion=motion, markers=None))
+    source.beside += targets
     return [f"{len(targets)} sample{'s' * (len(targets) > 1)} from {targets[0]} on"]
 
 

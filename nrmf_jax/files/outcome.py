@@ -21,6 +21,7 @@ class Outcome:
       message: How it was read, or why it was not.
       figures: Its numbers, by the names of the report's columns.
       details: After `score`, its `Scores`. After `clean`, a line for each kind of change.
+      beside: The further results that were written beside the output: other people, shots, samples and cameras.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Outcome:
     message: str
     figures: Mapping[str, float | str] = dataclasses.field(default_factory=dict)
     details: Any = None
+    beside: tuple[str, ...] = ()
 
 
 Work = Callable[[Item], Outcome]

@@ -14,7 +14,7 @@ from nrmf_jax.prior.model import ORDERS
 
 _FIELDS = [f"{name}_{figure}" for name in (*ORDERS, "motion") for figure in ("percentile", "above_99")]
 _NAMES = ("input", "sample", "output")
-_FIT = ("residual", "residual_unit", "doubtful")
+_FIT = ("residual", "residual_unit", "doubtful", "spread", "spread_95")
 COLUMNS = (*_NAMES, "status", "frames", "fps", *_FIT, *_FIELDS, "skating", "floating", "message")
 _ENCODING = "utf-8-sig"  # Without the mark, Excel takes it for the local code page.
 _LONGEST = 2000  # characters of a message

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from nrmf_jax.errors import InputError
 from nrmf_jax.files import checks
 from nrmf_jax.files.options import File, Files, ReadOptions, as_paths
 from nrmf_jax.files.paths import samples_in
+from nrmf_jax.files.siblings import fit_of, scene_of
 from nrmf_jax.files.sources.rotations import read_rotations
 from nrmf_jax.io.angle_files import read_mot
 from nrmf_jax.io.atomic import atomic_path
@@ -26,11 +27,15 @@ from nrmf_jax.io.generated import FPS
 from nrmf_jax.io.joints_file import read_array
 from nrmf_jax.io.smpl_take import SmplTake, up_rotation
 
+_Shown = viz.Actor | np.ndarray
+
 
 class _Row(NamedTuple):
     figure: Motion | np.ndarray
     fps: float | None = None  # if its file states one
     betas: np.ndarray | None = None  # if they are the drawn body's
+    spread: np.ndarray | None = None
+    doubtful: np.ndarray | None = None
 
     def at(self, fps: float) -> Motion | np.ndarray:
         """The figure. All dots are drawn at one rate, so those of another are resampled."""
@@ -50,6 +55,7 @@ def view_files(
     end: float | None = None,
     body: BodyModel | None = None,
     sticks: bool = False,
+    scenes: Literal["auto", "one", "each"] = "auto",
     size: int | None = None,
     columns: int | None = None,
     log: Callable[[str], None] = lambda line: None,
@@ -73,6 +79,8 @@ def view_files(
     for name, value, kinds in (("size", size, (".png", ".gif")), ("columns", columns, (".png",))):
         if value is not None and suffix not in kinds:
             raise InputError(f"{output}: `{name}` applies only to {' and '.join(kinds)}; drop it")
+    if scenes not in ("auto", "one", "each"):
+        raise InputError(f"`scenes` is {scenes!r}; give 'auto', 'one' or 'each'")
     if sticks and body:
         raise InputError("`sticks` draws no body; drop it or `body`")
     if not inputs:
@@ -80,36 +88,64 @@ def view_files(
     checks.check_outputs(inputs, [output])
 
     if inputs[0].suffix == ".jsonl":
-        if labels or begin or body or sticks or rig.given() or (end, size, columns) != (None, None, None):
+        if (
+            labels
+            or begin
+            or body
+            or sticks
+            or rig.given()
+            or (end, size, columns, scenes) != (None, None, None, "auto")
+        ):
             raise InputError(f"{inputs[0]}: curves take no options; drop them")
         return _plot_curves(inputs, output)
 
     if inputs[0].suffix.lower() == ".mot":
-        if body or sticks or rig.given() or (size, columns) != (None, None):
+        if body or sticks or rig.given() or (size, columns) != (None, None) or scenes == "one":
             raise InputError(f"{inputs[0]}: joint angles take only `labels`, `begin` and `end`; drop the others")
-        return _plot_angles(dict(zip(_labels(inputs, labels), inputs, strict=True)), output, begin, end)
+        return _plot_angles(
+            dict(zip(_labels(inputs, labels), inputs, strict=True)), output, begin, end, scenes == "auto"
+        )
 
     checks.check_reading(rig, inputs, own=sticks)
     size = 300 if size is None else size
     columns = 8 if columns is None else columns
     model = None if sticks else body or load_body()
     read = {
-        label + ("" if sample is None else f"#{sample}"): _read(path, rig, model, sample, log)
+        label + ("" if sample is None else f"#{sample}"): (path, _read(path, rig, model, sample, log))
         for label, path in zip(_labels(inputs, labels), inputs, strict=True)
         for sample in samples_in(path, rig.person)
     }
-    fps = rig.fps if rig.fps is not None else next((row.fps for row in read.values() if row.fps), 30.0)
+    fps = rig.fps if rig.fps is not None else next((row.fps for _, row in read.values() if row.fps), 30.0)
     if not 0 < fps < math.inf:
         raise InputError(f"`fps` {fps:g} is impossible; give a positive frame rate")
-    rows = {label: _trim(label, row.at(fps), fps, begin, end) for label, row in read.items()}
-    betas = {label: row.betas for label, row in read.items() if row.betas is not None}
+    rows = _arranged({label: (path, _trim(label, row, fps, begin, end)) for label, (path, row) in read.items()}, scenes)
     with atomic_path(output) as scratch:
         if suffix == ".html":
-            scratch.write_text(viz.page(rows, model, fps=fps, betas=betas, title=", ".join(rows)), "utf-8")
+            scratch.write_text(viz.page(rows, model, fps=fps, title=", ".join(rows)), "utf-8")
         elif suffix == ".gif":
-            scratch.write_bytes(viz.gif(rows, model, fps=fps, betas=betas, size=size))
+            scratch.write_bytes(viz.gif(rows, model, fps=fps, size=size))
         else:
-            viz.contact_sheet(rows, model, fps=fps, betas=betas, columns=columns, size=size).save(scratch, "PNG")
+            viz.contact_sheet(rows, model, fps=fps, columns=columns, size=size).save(scratch, "PNG")
+
+
+def _arranged(read: dict[str, tuple[Path, _Shown]], scenes: str) -> dict[str, list[_Shown]]:
+    """The scenes by label. A sample joins its fit, and the people of one take share a scene, if those are given."""
+    if scenes == "each":
+        return {label: [shown] for label, (_, shown) in read.items()}
+    shown = {label: each for label, (_, each) in read.items()}
+    actors = {path: label for label, (path, each) in read.items() if isinstance(each, viz.Actor)}
+    for path, label in actors.items():
+        if (owner := actors.get(fit_of(path) or Path())) and owner in shown:
+            fit, sample = shown[owner], shown.pop(label)
+            assert isinstance(fit, viz.Actor) and isinstance(sample, viz.Actor)
+            shown[owner] = dataclasses.replace(fit, samples=[*fit.samples, sample.motion])
+    groups: dict[object, list[str]] = {}
+    for label in shown:
+        path = read[label][0]
+        groups.setdefault(
+            None if scenes == "one" else scene_of(path) if actors.get(path) == label else label, []
+        ).append(label)
+    return {", ".join(labels): [shown[label] for label in labels] for labels in groups.values()}
 
 
 def _labels(inputs: list[Path], given: Sequence[str]) -> list[str]:
@@ -138,8 +174,15 @@ def _read(path: Path, rig: ReadOptions, body: BodyModel | None, sample: int | No
         log(f"{path}: not recognised as a human, so it is drawn as sticks; if it is one, give `mapping`")
     log(f"{path}: {take.description}")
     # The open body's betas and SMPL's mean nothing to each other.
-    is_open = isinstance(take.source, SmplTake) and str(take.source.extras.get("body")) == "open"
-    return _Row(take.motion, take.motion.fps, take.betas if body and (body.name == "open") == is_open else None)
+    extras = take.source.extras if isinstance(take.source, SmplTake) else {}
+    betas = take.betas if body and (body.name == "open") == (str(extras.get("body")) == "open") else None
+
+    def stored(name: str, kinds: str, axes: int) -> np.ndarray | None:
+        """Another program's array of that name may be anything."""
+        array = np.asarray(extras.get(name))
+        return array if array.dtype.kind in kinds and array.shape == take.motion.rotations.shape[:axes] else None
+
+    return _Row(take.motion, take.motion.fps, betas, stored("spread", "f", 2), stored("doubtful", "b", 1))
 
 
 def _read_positions(path: Path) -> np.ndarray:
@@ -149,17 +192,20 @@ def _read_positions(path: Path) -> np.ndarray:
     return np.where((points[..., 3:] > 0).all(-1, keepdims=True), points[..., :3], np.nan)
 
 
-def _trim(label: str, row: Motion | np.ndarray, fps: float, begin: float, end: float | None) -> Motion | np.ndarray:
-    fps, count = (row.fps, row.frames) if isinstance(row, Motion) else (fps, len(row))
+def _trim(label: str, row: _Row, fps: float, begin: float, end: float | None) -> _Shown:
+    figure = row.at(fps)
+    fps, count = (figure.fps, figure.frames) if isinstance(figure, Motion) else (fps, len(figure))
     frames = slice(round(begin * fps), None if end is None else round(end * fps) + 1)
     if frames.start >= count > 0:
         raise InputError(f"{label}: ends at {(count - 1) / fps:.2f} s; choose an earlier `begin`")
-    if isinstance(row, Motion):
-        return dataclasses.replace(row, rotations=row.rotations[frames], translation=row.translation[frames])
-    return row[frames]
+    if not isinstance(figure, Motion):
+        return figure[frames]
+    motion = dataclasses.replace(figure, rotations=figure.rotations[frames], translation=figure.translation[frames])
+    spread, doubtful = (None if array is None else array[frames] for array in (row.spread, row.doubtful))
+    return viz.Actor(motion, spread=spread, doubtful=doubtful, betas=row.betas)
 
 
-def _plot_angles(files: dict[str, Path], output: Path, begin: float, end: float | None) -> None:
+def _plot_angles(files: dict[str, Path], output: Path, begin: float, end: float | None, banded: bool) -> None:
     if output.suffix.lower() != ".png":
         raise InputError(f"{output}: joint angles are drawn as a plot; give an output ending in .png")
     rows = {}
@@ -168,8 +214,12 @@ def _plot_angles(files: dict[str, Path], output: Path, begin: float, end: float 
         if not (shown := (angles["time"] >= begin) & (angles["time"] <= (math.inf if end is None else end))).any():
             raise InputError(f"{path}: has no frame from `begin` to `end`; choose other times")
         rows[label] = {name: values[shown] for name, values in angles.items()}
+    samples = {}
+    for label, path in files.items() if banded else ():
+        if len(drawn := [other for other in rows if fit_of(files[other]) == path]) > 1:
+            samples[label] = [rows.pop(other) for other in drawn]
     with atomic_path(output) as scratch:
-        viz.angle_plot(rows).save(scratch, "PNG")
+        viz.angle_plot(rows, samples=samples).save(scratch, "PNG")
 
 
 def _plot_curves(inputs: list[Path], output: Path) -> None:

@@ -37,8 +37,10 @@ def fitting(
         figures: dict[str, Any] = score_motion(model, fitted.fit.motion).summary() if scored else {}
         figures |= {"residual": fitted.residual, "residual_unit": fitted.residual_unit}
         figures["doubtful"] = float(np.mean(fitted.fit.doubtful))
+        spread = 1000 * np.asarray(fitted.fit.spread)
+        figures |= {"spread": float(spread.mean()), "spread_95": float(np.percentile(spread, 95))}
         worst = max([fitted.fit, *fitted.others.values()], key=lambda fit: int(fit.status))
-        return Outcome(item.name, item.output, _status(worst), fitted.description, figures)
+        return Outcome(item.name, item.output, _status(worst), fitted.description, figures, beside=fitted.beside)
 
     return work
 

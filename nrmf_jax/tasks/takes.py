@@ -208,7 +208,7 @@ def write_take(
         biomechanics.write_biomechanics(path, motion, markers, labels)
         return ()
     if suffix in (".npz", ".smpl"):
-        return _write_parameters(path, motion, like, hands, body, betas, up)
+        return write_parameters(path, motion, like, body, betas=betas, up=up)
     if like and isinstance(source, _RigSource) and source.is_written_as(suffix) and (suffix == ".bvh" or body is None):
         if motion.frames == len(source.rig.rotations):
             source.write(path, motion)
@@ -290,25 +290,28 @@ def _attached(motion: Motion, source: _RigSource | SmplTake | None, hands: Finge
     return fingers.attached(motion, hands, binding.fingers.offsets if isinstance(binding, retarget.Binding) else None)
 
 
-def _write_parameters(
+def write_parameters(
     path: str | os.PathLike[str],
     motion: Motion,
     like: Take | None,
-    hands: FingerPoses | None,
     body: BodyModel | None,
-    betas: np.ndarray | None,
-    up: str | None,
+    *,
+    betas: np.ndarray | None = None,
+    up: str | None = None,
+    extras: Mapping[str, np.ndarray] | None = None,
 ) -> tuple[str, ...]:
+    """`write_take` for an `.npz` or `.smpl`. An `.npz` also gets the `extras`."""
     source = like.source if like else None
+    hands = _fingers(source, motion.frames)
     is_codec = Path(path).suffix.lower() == ".smpl"
     if isinstance(source, SmplTake):
         take = dataclasses.replace(source, motion=motion) if is_codec else revised(source, motion, up or source.up)
     elif is_codec:
         take = with_fingers(_shaped(motion, body, betas), hands)
     else:
-        extras = {"metres_per_input_unit": source.binding.scale} if source else None
+        unit = {"metres_per_input_unit": source.binding.scale} if source else None
         axis = up or (source.binding.up if source else "y")
-        take = with_fingers(amass.as_result(path, motion, body=body, betas=betas, up=axis, extras=extras), hands)
+        take = with_fingers(amass.as_result(path, motion, body=body, betas=betas, up=axis, extras=unit), hands)
 
     if is_codec:
         native = like is not None and like.path.suffix.lower() == ".smpl"
@@ -317,7 +320,7 @@ def _write_parameters(
             take = dataclasses.replace(take, motion=retarget.with_proportions(motion, human.SKELETON))
         smpl_file.write_smpl(path, dataclasses.replace(take, up=up or (take.up if native else "y")))
     else:
-        amass.write_amass(path, take)
+        amass.write_amass(path, dataclasses.replace(take, extras={**take.extras, **(extras or {})}))
     lost = hands is not None and fingers_of(take) is None
     return ("the fingers were left out, since SMPL has none; SMPL-H and SMPL-X have",) if lost else ()
 

@@ -10,7 +10,7 @@ import numpy as np
 from nrmf_jax.body.model import BodyModel
 from nrmf_jax.body.skins import vertex_normals
 from nrmf_jax.viz._raster import tile
-from nrmf_jax.viz._scene import DISTANCE, PITCH, Betas, Figure, Rows, stage
+from nrmf_jax.viz._scene import DISTANCE, PITCH, Betas, Figure, Rows, legend, stage
 
 
 def page(
@@ -22,8 +22,9 @@ def page(
     title: str = "nrmf view",
 ) -> str:
     """An HTML page that plays the rows side by side. It loads nothing, so it works offline."""
-    figures = [_encode(figure) for figure in stage(rows, body, fps, betas)]
-    scene = {"title": title, "pitch": PITCH, "distance": DISTANCE, "figures": figures}
+    staged = stage(rows, body, fps, betas)
+    figures = [_encode(figure) for figure in staged]
+    scene = {"title": title, "legend": legend(staged), "pitch": PITCH, "distance": DISTANCE, "figures": figures}
     files = importlib.resources.files(__package__)
     html = (files / "page.html").read_text("utf-8").replace("/* script */", (files / "page.js").read_text("utf-8"))
     # Without "<", no label can close the element that holds it.
@@ -45,11 +46,13 @@ def _encode(figure: Figure) -> dict[str, Any]:
         "columns": np.where(present[..., None, None], figure.matrices.swapaxes(-1, -2), 0)
         .clip(-6e4, 6e4)
         .astype("<f2"),
+        "paint": np.pad(figure.paint, ((0, 0), (0, 0), (0, 1))),
+        "doubtful": figure.doubtful,
         "targets": framing.targets.astype("<f4"),
     }
     return {
         "label": figure.label,
-        "colour": [channel / 255 for channel in figure.colour],
+        "breadth": figure.breadth if len(figure.colours) > 1 else 0.7,
         "fps": float(figure.fps),
         "frames": len(figure.positions),
         "parts": len(skin.pivots),

@@ -9,9 +9,10 @@ from PIL import Image, ImageDraw, ImageFont
 from nrmf_jax.body.model import BodyModel
 from nrmf_jax.errors import InputError
 from nrmf_jax.viz._raster import draw
-from nrmf_jax.viz._scene import Betas, Figure, Rows, stage
+from nrmf_jax.viz._scene import DOUBTFUL, GUESSED, Betas, Figure, Rows, legend, stage
 
 GIF_FPS, GIF_SECONDS = 25, 60
+_LEGEND_LINES = 45  # the width, in heights of a line, from which a legend fits on one
 _INK, _FAINT = (38, 44, 58), (128, 136, 152)
 
 
@@ -30,13 +31,14 @@ def contact_sheet(
     columns = min(columns, max(len(figure.positions) for figure in figures))
     width, line = _width(figures, size), _line(size)
     strip = size + 2 * line
-    sheet = Image.new("RGB", (columns * width, len(figures) * strip), "white")
+    sheet = _blank(columns * width, len(figures) * strip, line, figures)
     for row, figure in enumerate(figures):
         _write(sheet, figure.label, sheet.width // 2, row * strip, sheet.width, line, _INK)
         for column, time in enumerate(np.linspace(0, figure.seconds, columns)):
             left, top = column * width, row * strip + line
             sheet.paste(draw(figure, time, width, size), (left, top))
-            _write(sheet, f"{time:.2f} s", left + width // 2, top + size, width, line * 3 // 4, _FAINT)
+            caption = f"{time:.2f} s" + ", doubtful" * int(figure.doubtful[figure.frame(time)])
+            _write(sheet, caption, left + width // 2, top + size, width, line * 3 // 4, _FAINT)
     return sheet
 
 
@@ -50,7 +52,7 @@ def gif(
     if seconds > GIF_SECONDS:
         raise InputError(f"a GIF holds up to {GIF_SECONDS} s, not {seconds:.0f}; use `begin` and `end`, or write .html")
     width, line = _width(figures, size), _line(size)
-    blank = Image.new("RGB", (len(figures) * width, size + line), "white")
+    blank = _blank(len(figures) * width, size + line, line, figures)
     for column, figure in enumerate(figures):
         _write(blank, figure.label, column * width + width // 2, 0, width, line, _INK)
 
@@ -61,7 +63,11 @@ def gif(
         return frame
 
     # One palette for all frames, so that still regions neither flicker nor cost bytes.
-    palette = _palette({figure.colour for figure in figures})
+    colours = {colour for figure in figures for colour in figure.colours}
+    if any(figure.notes for figure in figures):
+        colours |= {DOUBTFUL}
+        colours |= {GUESSED, *(tuple((np.add(colour, GUESSED) // 2).tolist()) for colour in colours)}
+    palette = _palette(colours)
     times = np.arange(int(seconds * GIF_FPS + 1e-6) + 1) / GIF_FPS
     frames = (picture(time).quantize(palette=palette, dither=Image.Dither.NONE) for time in times)
     file = io.BytesIO()
@@ -94,13 +100,17 @@ def _line(size: int) -> int:
 
 
 def _width(figures: list[Figure], size: int) -> int:
-    """Narrow cells for figures that stay upright, square ones for the rest."""
-    reaches = [
-        np.nanpercentile(np.linalg.norm((f.positions - f.framing.targets[:, None])[..., ::2], axis=-1), 99.5)
-        / f.framing.size
-        for f in figures
-    ]
-    return int(size * np.clip(2 * max(reaches) + 0.15, 0.7, 1))
+    return int(size * max(figure.breadth for figure in figures))
+
+
+def _blank(width: int, height: int, line: int, figures: list[Figure]) -> Image.Image:
+    """A white picture of this size, with the figures' legend under it if they have one."""
+    small = line * 3 // 4
+    notes = legend(figures) if width > _LEGEND_LINES * small else legend(figures).replace(". ", ".\n")
+    image = Image.new("RGB", (width, height + small * len(notes.splitlines()) + small // 3 * bool(notes)), "white")
+    for row, text in enumerate(notes.splitlines()):
+        _write(image, text, width // 2, height + row * small, width, min(small, width // 18), _INK)
+    return image
 
 
 def _write(image: Image.Image, text: str, middle: int, top: int, room: int, line: int, ink: tuple[int, ...]) -> None:

@@ -30,7 +30,8 @@ def draw(figure: Figure, time: float, width: int, height: int) -> Image.Image:
 
     width, height, seen = _SUPERSAMPLING * width, _SUPERSAMPLING * height, vertices @ axes.T
     pixels, corners, shares = rasterise(_project(seen, width, height), faces, width, height)
-    colours = _shade(vertex_normals(seen, faces), np.array(figure.colour))
+    paint = figure.paint[min(frame, len(figure.paint) - 1)][figure.skin.joints]
+    colours = _shade(vertex_normals(seen, faces), np.einsum("vk,vkc->vc", figure.skin.weights, paint))
     layer = np.zeros((height * width, 4), np.uint8)
     layer[pixels, :3], layer[pixels, 3] = np.einsum("pk,pkc->pc", shares, colours[corners]), 255
     body = Image.fromarray(layer.reshape(height, width, 4)).reduce(_SUPERSAMPLING)
@@ -85,7 +86,7 @@ def rasterise(
     return pixels[visible], faces[face[visible]], shares.T[visible]
 
 
-def _shade(normals: Float[np.ndarray, "n 3"], colour: Float[np.ndarray, "3"]) -> Float[np.ndarray, "n 3"]:
+def _shade(normals: Float[np.ndarray, "n 3"], colour: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n 3"]:
     """A wrapped key light and a soft highlight, in the camera's frame. The page's shader does the same."""
     key = (normals @ _KEY)[:, None].clip(-1, 1) / 2 + 0.5
     return (colour * (0.36 + 0.62 * key**2 + 0.08 * normals[:, [2]]) + 34 * key**24).clip(0, 254).astype(np.float32)

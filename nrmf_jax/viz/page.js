@@ -5,6 +5,7 @@ const canvas = $("canvas");
 const gl = canvas.getContext("webgl2", { alpha: false, stencil: true, preserveDrawingBuffer: true });
 
 document.title = scene.title;
+$("#legend").textContent = scene.legend;
 for (const { label } of scene.figures) $("#labels").appendChild(document.createElement("div")).textContent = label;
 if (!gl) {
   $("#help").textContent = "This browser has no WebGL 2. Turn it on, or ask nrmf view for a .gif or a .png.";
@@ -15,7 +16,7 @@ if (!gl) {
 const HEADER = `#version 300 es
   precision highp float;
   uniform mat3 axes;
-  uniform vec3 lens, colour, target;
+  uniform vec3 lens, target;
   uniform float size, ground, tile, shadow;
   vec4 project(vec3 point) {
     vec3 seen = point * axes;
@@ -56,25 +57,26 @@ const skinProgram = link(
   layout(location = 1) in vec3 restNormal;
   layout(location = 2) in vec4 joints;
   layout(location = 3) in vec4 weights;
-  uniform highp sampler2D pivots, positions, columns;
-  out vec3 normal;
+  uniform highp sampler2D pivots, positions, columns, paint;
+  out vec3 normal, colour;
   out float missing;
   vec3 fetch(highp sampler2D table, int column, int row) { return texelFetch(table, ivec2(column, row), 0).xyz; }
   void main() {
     vec3 point = vec3(0);
-    normal = vec3(0);
+    normal = colour = vec3(0);
     missing = 0.0;
     for (int k = 0; k < 4; k++) {
       int j = int(joints[k]);
       mat3 turn = mat3(fetch(columns, 0, j), fetch(columns, 1, j), fetch(columns, 2, j));
       point += weights[k] * (turn * (vertex - fetch(pivots, 0, j)) + fetch(positions, 0, j)) / size;
       normal += weights[k] * (turn * restNormal) * axes;
+      colour += weights[k] * fetch(paint, 0, j);
       missing += float(turn[0] == vec3(0));
     }
     vec3 slant = 0.35 * axes[0] - 0.25 * cross(axes[0], vec3(0, 1, 0)) - vec3(0, 1, 0);
     gl_Position = project(point + shadow * (point.y - ground) * slant);
   }`,
-  `in vec3 normal;
+  `in vec3 normal, colour;
   in float missing;
   out vec4 pixel;
   void main() {
@@ -118,6 +120,8 @@ function upload(figure) {
     pivots: decode(figure.pivots, Float32Array),
     positions: decode(figure.positions, Float32Array),
     columns: decode(figure.columns, Uint16Array),
+    paint: decode(figure.paint, Uint8Array),
+    doubtful: decode(figure.doubtful, Uint8Array),
     targets: decode(figure.targets, Float32Array),
   };
 }
@@ -125,7 +129,7 @@ function upload(figure) {
 const figures = scene.figures.map(upload);
 gl.useProgram(skinProgram);
 gl.pixelStorei(gl.UNPACK_ALIGNMENT, 2);
-["pivots", "positions", "columns"].forEach((name, unit) => {
+["pivots", "positions", "columns", "paint"].forEach((name, unit) => {
   gl.activeTexture(gl.TEXTURE0 + unit);
   gl.bindTexture(gl.TEXTURE_2D, gl.createTexture());
   gl.texParameteri(gl.TEXTURE_2D, gl.TEXTURE_MIN_FILTER, gl.NEAREST);
@@ -152,22 +156,39 @@ const last = Math.round(fps * Math.max(...figures.map((figure) => (figure.frames
 const HOME = { yaw: 0, pitch: scene.pitch, zoom: 1 };
 const state = { ...HOME, frame: 0, playing: false };
 
+const frameOf = (figure, frame) => Math.min(Math.round((frame * figure.fps) / fps), figure.frames - 1);
+const isDoubtful = (frame) => figures.some((figure) => figure.doubtful[frameOf(figure, frame)]);
+
+// Marks the doubtful stretches under the slider.
+function markDoubts() {
+  const stops = [];
+  for (let frame = 0, before = false; frame <= last; frame++) {
+    if (isDoubtful(frame) === before) continue;
+    const place = `${(100 * frame) / (last + 1)}%`;
+    stops.push(before ? `#e2343c ${place}, transparent ${place}` : `transparent ${place}, #e2343c ${place}`);
+    before = !before;
+  }
+  if (stops.length) $("#timeline").style.backgroundImage = `linear-gradient(to right, ${stops.join(", ")})`;
+}
+
 function drawFigure(figure, aspect) {
-  const frame = Math.min(Math.round((Math.floor(state.frame) * figure.fps) / fps), figure.frames - 1);
-  const row = (array, width) => array.subarray(frame * width, (frame + 1) * width);
+  const frame = frameOf(figure, Math.floor(state.frame));
+  // A table of one row serves all frames.
+  const row = (array, width) => (array.length > width ? array.subarray(frame * width, (frame + 1) * width) : array);
   const tables = [
     [figure.pivots, 1, gl.RGB32F, gl.FLOAT],
     [row(figure.positions, 3 * figure.parts), 1, gl.RGB32F, gl.FLOAT],
     [row(figure.columns, 9 * figure.parts), 3, gl.RGB16F, gl.HALF_FLOAT],
+    [row(figure.paint, 4 * figure.parts), 1, gl.RGBA8, gl.UNSIGNED_BYTE, gl.RGBA],
   ];
-  tables.forEach(([data, width, format, type], unit) => {
+  tables.forEach(([data, width, format, type, channels = gl.RGB], unit) => {
     gl.activeTexture(gl.TEXTURE0 + unit);
-    gl.texImage2D(gl.TEXTURE_2D, 0, format, width, figure.parts, 0, gl.RGB, type, data);
+    gl.texImage2D(gl.TEXTURE_2D, 0, format, width, figure.parts, 0, channels, type, data);
   });
 
   const [sy, cy] = [Math.sin(figure.yaw + state.yaw), Math.cos(figure.yaw + state.yaw)];
   const [sp, cp] = [Math.sin(state.pitch), Math.cos(state.pitch)];
-  const focal = 1.85 * scene.distance * state.zoom * Math.min(1, aspect / 0.7);
+  const focal = 1.85 * scene.distance * state.zoom * Math.min(1, aspect / figure.breadth);
   const target = row(figure.targets, 3);
   const uniforms = {
     axes: [cy, 0, -sy, -sy * sp, cp, -cy * sp, sy * cp, sp, cy * cp],
@@ -176,7 +197,6 @@ function drawFigure(figure, aspect) {
     target,
     size: figure.size,
     tile: figure.tile,
-    colour: figure.colour,
   };
   gl.bindVertexArray(figure.mesh);
   use(floorProgram, uniforms);
@@ -205,7 +225,7 @@ function draw() {
   });
   const frame = Math.floor(state.frame);
   $("#scrub").value = frame;
-  $("#clock").textContent = `${(frame / fps).toFixed(2)} s, frame ${frame}`;
+  $("#clock").textContent = `${(frame / fps).toFixed(2)} s, frame ${frame}${isDoubtful(frame) ? ", doubtful" : ""}`;
   $("#play").textContent = state.playing ? "Pause" : "Play";
 }
 
@@ -256,4 +276,5 @@ onkeydown = (event) => {
   else $("#play").click();
 };
 onresize = draw;
+markDoubts();
 change({ playing: last > 0 && !matchMedia("(prefers-reduced-motion: reduce)").matches });

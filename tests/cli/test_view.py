@@ -1,3 +1,4 @@
+import base64
 import json
 import re
 from pathlib import Path
@@ -5,8 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
+from synthetic import walk
 
 from nrmf_jax.cli import main
+from nrmf_jax.io.amass import write_result
+from nrmf_jax.io.angle_files import write_angles
 
 RESULT = Path(__file__).parents[1] / "fixtures" / "result_v1.npz"
 WORM = """HIERARCHY
@@ -38,6 +42,27 @@ def test_every_kind_of_input_gets_a_labelled_figure(capsys):
     assert main(["view", "points.npy", str(RESULT), "worm.bvh", "points.npy"]) == 0
     assert [figure["label"] for figure in figures()] == ["points.npy (1)", RESULT.name, "worm.bvh", "points.npy (4)"]
     assert "as sticks" in capsys.readouterr().out
+
+
+def test_the_people_of_a_shot_share_a_scene_and_samples_join_their_fit():
+    doubts = {"spread": np.full((4, 22), 0.3), "doubtful": np.array([False, False, True, False])}
+    parts = ("", ".sample0", ".shot1.person1", ".shot2.person0", ".shot2.person1", ".shot2.person1.sample0")
+    names = [f"a{part}.npz" for part in parts]
+    for name in names:
+        write_result(name, walk(4), extras=doubts)
+    for scenes, joints in (("auto", [66, 66]), ("one", [132]), ("each", [22] * 6)):
+        assert main(["view", *names, "--sticks", "--scenes", scenes, "--begin", "0.03"]) == 0
+        assert [figure["parts"] for figure in figures()] == joints
+        assert base64.b64decode(figures()[0]["doubtful"]) == bytes([0, 1, 0])
+    assert "Red: an expected error" in Path("view.html").read_text("utf-8")
+
+
+def test_the_samples_of_joint_angles_become_a_band_and_not_five_takes():
+    names = ["a.mot", *(f"a.sample{index}.mot" for index in range(4))]
+    for index, name in enumerate(names):
+        write_angles(name, {"time": np.arange(3.0), "knee_angle_r": np.arange(3.0) * index})
+    assert main(["view", *names, "-o", "a.png"]) == 0
+    assert main(["view", *names, "-o", "a.png", "--scenes", "each"]) == 1
 
 
 def test_begin_and_end_choose_the_frames():

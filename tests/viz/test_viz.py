@@ -1,3 +1,4 @@
+import dataclasses
 import html
 import io
 import json
@@ -8,7 +9,9 @@ import subprocess
 
 import numpy as np
 import pytest
+from matplotlib.axes import Axes
 from PIL import Image
+from synthetic import fitted
 
 from nrmf_jax import viz
 from nrmf_jax.body import human
@@ -60,6 +63,44 @@ def test_versions_of_one_take_share_a_camera_and_other_takes_do_not(rows):
     figures = _scene.stage(rows | {"elsewhere": rows[LABEL] + [5, 0, 0]}, None, None, None)
     np.testing.assert_array_equal(figures[0].framing.targets, figures[1].framing.targets)
     assert figures[2].framing.targets[0, 0] == pytest.approx(8, abs=0.1)
+
+
+def test_a_fit_is_red_where_it_guessed_and_grey_when_it_is_doubtful_and_its_samples_show_where_they_differ(rows):
+    motion = rows["after"]
+    spread = np.zeros((11, 22))
+    spread[:, human.indices("knee", "ankle", "foot")] = 0.3
+    aside = Motion(motion.skeleton, motion.rotations[None], motion.translation[None] + [0.7, 0, 0], motion.fps)
+    fit = fitted(motion, spread=spread, doubtful=np.arange(11) == 10)
+    plain, sampled = (
+        _scene.stage({"a": each}, load_body(), None, None)[0] for each in (fit, dataclasses.replace(fit, samples=aside))
+    )
+    first, last = (_raster.draw(plain, time, 100, 100) for time in (0, 1))
+    red, blue = (np.nonzero(mask)[0] for mask in orange_and_blue(first))
+    assert red.min() > 50 > np.median(blue) and not orange_and_blue(last)[1].any()
+    assert "Red" in _scene.legend([plain]) and "Sticks" not in _scene.legend([plain])
+    np.testing.assert_allclose(sampled.positions[:, 22:] - sampled.positions[:, :22] - [0.7, 0, 0], 0, atol=1e-6)
+    assert Image.open(io.BytesIO(viz.gif({"a": fit}, size=48))).height > 48 + 18
+    with pytest.raises(InputError, match="spread"):
+        viz.page({"a": viz.Actor(motion, spread=spread[1:])})
+
+
+def test_a_list_is_one_scene_in_which_people_keep_their_places(rows):
+    motion = rows["after"]
+    other = dataclasses.replace(motion, translation=np.add(motion.translation, [2, 0, 0]), fps=20.0)
+    (figure,) = _scene.stage({"both": [motion, other]}, load_body(), None, None)
+    red, green, blue = np.moveaxis(np.asarray(_raster.draw(figure, 1, 200, 100), int), -1, 0)
+    first, second = np.nonzero(blue - green > 30)[1], np.nonzero((green - red > 40) & (green > blue))[1]
+    assert 0 < first.min() < first.max() < 100 < second.min() < second.max() < 199
+
+
+def test_a_band_is_two_deviations_of_the_samples_wide_even_across_half_a_turn(monkeypatch):
+    bands = []
+    monkeypatch.setattr(Axes, "fill_between", lambda self, time, low, high, **style: bands.append((low, high)))
+    row, *samples = ({"time": np.arange(2), "knee_angle_r": np.full(2, angle)} for angle in (179.0, 177, 179, -179))
+    viz.angle_plot({"a": row}, samples={"a": samples})
+    np.testing.assert_allclose(bands, [[[175, 175], [183, 183]]])
+    with pytest.raises(InputError, match="two or more"):
+        viz.angle_plot({"a": row}, samples={"a": samples[:1]})
 
 
 def test_a_gif_plays_in_real_time(rows):

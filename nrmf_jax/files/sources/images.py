@@ -137,6 +137,7 @@ class KeypointFiles(FileSource):
         super().write(path, result)
         if self.footage.self_calibrated and result is self.takes[0].fit:
             write_cameras(calibration := path.with_suffix(".cameras.toml"), result.cameras)
+            self.beside.append(calibration)
             self.notes.append(f"the cameras are in {calibration}")
 
     def draw(self, result: Fit) -> None:

@@ -50,6 +50,9 @@ class RotationFile(FileSource):
         return self.take.description
 
     def write(self, path: Path, result: Fit) -> None:
+        if path.suffix.lower() == ".npz" and not self.options.character:
+            self.notes += takes.write_parameters(path, result.motion, self.take, self.body, extras=uncertainty(result))
+            return
         self.notes += takes.write_take(
             path, result.motion, like=self.take, character=self.options.character, body=self.body
         )

@@ -11,7 +11,7 @@ from nrmf_jax.body.axes import metres_per_unit
 from nrmf_jax.body.model import BodyModel
 from nrmf_jax.body.motion import Motion
 from nrmf_jax.errors import InputError
-from nrmf_jax.files.doubts import doubtful_frames, uncertainty, unseen_limbs
+from nrmf_jax.files.doubts import doubtful_frames, slips, uncertainty, unseen_limbs
 from nrmf_jax.files.options import FitOptions, Progress
 from nrmf_jax.files.samples import draws
 from nrmf_jax.fitting.floor import Floor
@@ -38,6 +38,7 @@ class FileSource(abc.ABC):
       unit: The metres in one unit of the input.
       notes: Remarks for the end of its line.
       others: After `fit`, the input's further takes, by the names that their files get.
+      beside: The files that have been written beside the output.
     """
 
     residual_unit: ClassVar = "mm"
@@ -64,6 +65,7 @@ class FileSource(abc.ABC):
         self.unit = metres_per_unit(options.units or "m")
         self.notes: list[str] = []
         self.others: dict[str, Fit] = {}
+        self.beside: list[Path] = []
         self.read()
 
     @abc.abstractmethod
@@ -106,7 +108,8 @@ class FileSource(abc.ABC):
         line = self.describe(result)
         if (status := Status(int(result.status))) > Status.OUT_OF_STEPS:
             raise InputError(f"read as {line.partition(',')[0]}, {result.reason}{_HINTS.get(status, '')}")
-        line = "; ".join([line, *doubtful_frames(result), *([] if self.names_bare_limbs else unseen_limbs(result))])
+        limbs = [] if self.names_bare_limbs else unseen_limbs(result)
+        line = "; ".join([line, *doubtful_frames(result), *limbs, *slips(result)])
         return line if result.converged else f"{line}; DID NOT CONVERGE: {result.reason.partition(';')[0]}"
 
     def chosen(self, *names: str) -> dict[str, Any]:
