@@ -13,6 +13,8 @@ _LARGEST_BEND = 0.5  # of the body's size: an outlier counts for no more
 _SWAP_KEYPOINTS, _SWAP_IN_SPACE = 0.01, 0.03
 # What it costs points in space to change sides at all: so many body sizes, plus so many times their usual bend.
 _LEAST_JUMP, _JUMP_LEVELS = 0.05, 1.0
+_TURNING = 6.0  # radians a second at which a trunk may well turn
+_JUMP, _FLIP = 1.0, 0.6  # radians by which BlazePose's heading may jump, and the cost of overruling it for a second
 _LIMBS = (("hip", "knee", "ankle", "foot"), ("collar", "shoulder", "elbow", "wrist"))
 
 
@@ -20,6 +22,28 @@ def untangle(track: Float[np.ndarray, "frames 25 n"], *, fps: float) -> Float[np
     """A detector's keypoints with the sides of the legs, the arms and the face put right. The confidence is last."""
     order = _unswapped_order(track, keypoints.MIRROR, keypoints.GROUPS, fps, in_space=False)
     return np.take_along_axis(track, order[..., None], 1)
+
+
+def unflip(track: Float[np.ndarray, "frames 25 n"], *, fps: float) -> Float[np.ndarray, "frames 25 n"]:
+    """BlazePose's pixels, scores and world landmarks, without the spells in which it takes a back for a front.
+
+    Such a body is mirrored in depth, with left and right exchanged. It shows as a heading that jumps there and back.
+    """
+    frames = np.flatnonzero(track[..., 2].any(1))
+    if track.shape[-1] < 6 or len(frames) < 3:
+        return track
+    trunk = track[frames][:, keypoints.among("shoulder", "hip"), 3:]
+    across = (trunk[:, 0::2] - trunk[:, 1::2]).sum(1)
+    both = np.stack([across, across * [-1, -1, 1]], 1) / (np.linalg.norm(across, axis=-1)[:, None, None] + 1e-9)
+    turns = np.arccos((both[:-1] @ both[1:].mT).clip(-1, 1))
+    costs = np.maximum(turns - _JUMP - _TURNING * np.diff(frames)[:, None, None] / fps, 0)
+    triples = np.repeat(costs[1:, None], 2, 1)
+    triples[0] += costs[0, :, :, None]
+    flipped = frames[_cheapest_sides(triples, _FLIP / fps)]
+    track = track.copy()
+    track[flipped] = track[flipped][:, keypoints.MIRROR] * [1, 1, 1, 1, 1, -1]
+    track[np.ix_(flipped, keypoints.FACE | keypoints.FEET, [2])] = 0  # They were made up to suit the wrong facing.
+    return track
 
 
 def order_of_joints(

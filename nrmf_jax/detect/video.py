@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from nrmf_jax.arrays import AnyArray, is_traced, numbers
 from nrmf_jax.body.axes import UP_AXES
@@ -17,7 +17,7 @@ from nrmf_jax.body.motion import check_fps
 from nrmf_jax.detect.layouts import choose_layout, has_relative_depth
 from nrmf_jax.detect.several_views import AUTO, follow_views, warn_if_ambiguous
 from nrmf_jax.detect.shots import lone_camera, takes_in
-from nrmf_jax.detect.sides import untangle
+from nrmf_jax.detect.sides import unflip, untangle
 from nrmf_jax.detect.tables import read_view
 from nrmf_jax.detect.timing import Timing
 from nrmf_jax.detect.tracking import Person, follow
@@ -29,6 +29,7 @@ from nrmf_jax.io.detections import USUAL_FPS, Detections, Shot, from_array
 View = AnyArray  # or a path, or `Detections`
 Cameras = Sequence[Camera] | str | os.PathLike[str] | None
 _NEAREST, _FARTHEST = 0.02, 200.0  # metres between cameras
+_EDGE = 0.02  # of an image: how far beyond it a keypoint may be that is still seen
 _PIXELS = (4, 1e5)  # the range in which the largest coordinates lie
 
 
@@ -43,6 +44,7 @@ class Footage(NamedTuple):
       shot: The part of a lone video that this is.
       timing: Of several views, which have been brought to the first one's frames.
       self_calibrated: Whether the cameras were found from the person. Their world is then the first one's frame.
+      outside: The keypoints that the detector put beyond the image's edge, if that is known.
     """
 
     pixels: Float[AnyArray, "views frames 25 3"]
@@ -54,6 +56,7 @@ class Footage(NamedTuple):
     shot: Shot | None = None
     timing: Timing | None = None
     self_calibrated: bool = False
+    outside: Bool[np.ndarray, "views frames 25"] | None = None
 
     @classmethod
     def of(cls, rows: AnyArray, cameras: Sequence[Camera], layout: str, fps: float, first: int = 0) -> "Footage":
@@ -158,10 +161,17 @@ def _read_people(
 
     people = {}
     for number, rows in follow(views, cameras, fps=fps, person=person).items():
-        if not is_blazepose(layout):  # The lifter has learned how that one confuses the sides.
-            rows = np.stack([untangle(view, fps=fps) for view in rows])
-        people[number] = Footage.of(rows, cameras, layout, fps, views[0].first)._replace(shot=shot)
+        # The lifter has learned how BlazePose confuses the sides of single limbs.
+        rows = np.stack([(unflip if is_blazepose(layout) else untangle)(view, fps=fps) for view in rows])
+        outside = np.stack([_is_outside(each, view.size) for each, view in zip(rows, views, strict=True)])
+        people[number] = Footage.of(rows, cameras, layout, fps, views[0].first)._replace(shot=shot, outside=outside)
     return people
+
+
+def _is_outside(rows: Float[np.ndarray, "frames 25 n"], size: tuple[int, int] | None) -> Bool[np.ndarray, "frames 25"]:
+    if size is None:
+        return np.zeros(rows.shape[:2], bool)
+    return (np.abs(rows[..., :2] / size - 0.5) > 0.5 + _EDGE).any(-1)
 
 
 def _checked_cameras(cameras: Cameras, views: Sequence[View]) -> Sequence[Camera] | None:

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -17,7 +17,7 @@ from nrmf_jax.detect.tracking import Person, how_many
 from nrmf_jax.errors import InputError
 from nrmf_jax.io.detections import USUAL_FPS, Detections
 from nrmf_jax.io.detector_files import load_networks
-from nrmf_jax.io.film import Film, Image
+from nrmf_jax.io.film import Film, Image, video_extra
 from nrmf_jax.io.video_file import open_film
 
 File = str | os.PathLike[str]
@@ -34,6 +34,25 @@ _STRANGER = 2.0  # the cost, in units of the above, from which a sighting is of 
 _FORGOTTEN = 50  # people out of view who are remembered
 _LASTING = 3  # frames in a row in which someone must be seen to be tracked backwards
 _HELD_BYTES = 1 << 27  # of the frames that are decoded at a time for that
+_PATIENCE, _RETRY = 2.0, 3  # seconds for which someone who is lost is sought in their last place, and frames between
+_FAMILIAR = 0.5  # seconds for which they must have been seen, since the network's phantoms come and go
+_LEAP = (0.25, 3.0)  # by which a region's logarithm may change, in size and in radians: at once, and with each second
+_READINGS, _AGREED = 4, 0.15  # of a newcomer, at most; and the reaches by which the last two regions may differ
+_PART = 0.2  # reaches between two sightings' shoulders, or hips, within which the later is taken for part of the other
+_LARGER = 1.5  # times as large as another, from which a sighting is no part of it
+# The lines between landmarks that cover a body, and their widths in reaches.
+_OUTLINE = [
+    ([LAYOUTS["mediapipe33"].index(f"{side}_{part}") for part in ends], width)
+    for side in ("left", "right")
+    for *ends, width in (
+        ("ear", "shoulder", 0.2),
+        ("shoulder", "hip", 0.22),
+        ("hip", "knee", 0.16),
+        ("knee", "ankle", 0.14),
+        ("shoulder", "elbow", 0.1),
+        ("elbow", "wrist", 0.08),
+    )
+]
 _CORNERS = [
     [LAYOUTS["mediapipe33"].index(f"{side}_{part}") for part in parts for side in ("left", "right")]
     for parts in (("shoulder", "hip"), ("hip", "knee"))
@@ -50,9 +69,14 @@ _SAMPLES = np.array(
 @dataclasses.dataclass
 class _Track:
     identity: int
-    region: Region
+    sighting: Sighting
     colours: Float[np.ndarray, "2 3"]
     frame: int  # in which they were last seen
+    seen: int = 0  # frames
+
+    @property
+    def region(self) -> Region:
+        return self.sighting.region
 
 
 def watch_all(
@@ -102,6 +126,7 @@ class _Follower:
         self._detector = detector
         self._fps = fps
         self._most = most
+        self._patience = _PATIENCE * fps
         self._tiles = _tiles(*size)
         self._turns = itertools.cycle(self._tiles[1:])
         self._identities = itertools.count()
@@ -110,14 +135,20 @@ class _Follower:
 
     def look(self, frame: int, image: Image, *, afresh: bool) -> Seen:
         """Who is in the next frame. `afresh` searches all of it, as after a cut."""
-        regions = [person.region for person in self._known if person.frame == self._before]
-        sightings = _distinct([self._detector.read(image, region) for region in regions])
+        followed = [person for person in self._known if person.frame == self._before]
+        readings = [self._read(image, person, followed, frame) for person in followed]
+        sightings = _distinct(readings)
+        # Someone who has gone behind another is soon back in about the same place, perhaps with their back turned.
+        awaited = [each for each in self._known if each.frame < self._before and frame - each.frame < self._patience]
+        for person in awaited[: self._most] if frame % _RETRY == 0 else ():
+            if person.seen >= _FAMILIAR * self._fps and (first := self._read(image, person, followed, frame)):
+                sightings = _with_newcomers(sightings, [_settled(self._detector, image, first.region)])
         if afresh or self._before < 0:
-            sightings = _distinct([*_search(self._detector, image, self._tiles, []), *sightings])
+            sightings = _distinct([*_with_newcomers([], _search(self._detector, image, self._tiles, [])), *sightings])
             self._searched = frame
-        elif len(sightings) < max(len(regions), 1) or frame - self._searched >= _SEARCH * self._fps:
+        elif len(sightings) < max(len(followed), 1) or frame - self._searched >= _SEARCH * self._fps:
             within = [self._tiles[0], next(self._turns)]
-            sightings = _distinct([*sightings, *_search(self._detector, image, within, sightings)])
+            sightings = _with_newcomers(sightings, _search(self._detector, image, within, sightings))
             self._searched = frame
         sightings = sorted(sightings, key=lambda each: -abs(each.region.top))[: self._most]
         present = _recognise(self._known, sightings, image, frame, self._fps, self._identities)
@@ -125,6 +156,22 @@ class _Follower:
         self._known = [*present, *absent][: self._most + _FORGOTTEN]
         self._before = frame
         return {person.identity: sighting for person, sighting in zip(present, sightings, strict=True)}
+
+    def _read(self, image: Image, person: _Track, followed: list[_Track], frame: int) -> Sighting | None:
+        if person.seen < _LASTING:
+            return self._detector.read(image, person.region)
+        others = [each.sighting for each in followed if each is not person and each.seen >= _LASTING]
+        return _read_again(self._detector, image, person.sighting, others, (frame - person.frame) / self._fps)
+
+
+def _read_again(
+    detector: BlazePose, image: Image, last: Sighting, others: Iterable[Sighting], seconds: float
+) -> Sighting | None:
+    """With the others painted out, since the network mixes up two bodies. A reading that leaps is of nobody."""
+    near = [each for each in others if abs(each.region.centre - last.region.centre) < abs(last.region.top)]
+    sighting = detector.read(_without(image, near, last) if near else image, last.region)
+    leaps = sighting and abs(np.log(sighting.region.top / last.region.top)) > _LEAP[0] + _LEAP[1] * seconds
+    return None if leaps else sighting
 
 
 def _track_backwards(film: Film, detector: BlazePose, seen: list[Seen], frames: list[int], most: int) -> None:
@@ -144,7 +191,8 @@ def _track_backwards(film: Film, detector: BlazePose, seen: list[Seen], frames: 
                 if number >= later:
                     break
         for who in missing if images.keys() >= {frame, later} else ():
-            sighting = detector.read(images[frame], seen[later][who].region)
+            seconds = (later - frame) / (film.fps or USUAL_FPS)
+            sighting = _read_again(detector, images[frame], seen[later][who], seen[frame].values(), seconds)
             if sighting and _distinct([*seen[frame].values(), sighting])[-1] is sighting:
                 change = _colour_change(_colours(images[frame], sighting), _colours(images[later], seen[later][who]))
                 if change < 1:
@@ -164,13 +212,52 @@ def _tiles(width: int, height: int) -> list[Region]:
 
 
 def _search(detector: BlazePose, image: Image, tiles: list[Region], seen: list[Sighting]) -> Iterator[Sighting | None]:
-    """Newcomers. Each is read twice, since the first reading tells much better where to look."""
+    """Newcomers."""
     taken = [each.region for each in seen]
     for region in (region for tile in tiles for region in detector.find(image, tile)):
-        if all(abs(region.centre - other.centre) > _DRIFT[0] * abs(other.top) for other in taken):
-            sighting = (first := detector.read(image, region)) and detector.read(image, first.region)
+        rivals = [other for other in taken if abs(region.top) < _LARGER * abs(other.top)]
+        if all(abs(region.centre - other.centre) > _DRIFT[0] * abs(other.top) for other in rivals):
+            sighting = _settled(detector, image, region)
             taken += [sighting.region] if sighting else []
             yield sighting
+
+
+def _settled(detector: BlazePose, image: Image, region: Region) -> Sighting | None:
+    """Each reading tells better where to look. Readings that do not come to agree are of no body."""
+    for _ in range(_READINGS):
+        if not (sighting := detector.read(image, region)):
+            return None
+        if abs(sighting.region.top - region.top) + abs(sighting.region.centre - region.centre) < _AGREED * abs(
+            region.top
+        ):
+            return sighting
+        region = sighting.region
+    return None
+
+
+def _with_newcomers(sightings: list[Sighting], found: Iterable[Sighting | None]) -> list[Sighting]:
+    """And those who are no part of somebody else: the network also sees a small body in a large one's trunk."""
+    for new in sorted(filter(None, found), key=lambda each: -abs(each.region.top)):
+        if not any(_is_part(new, old) for old in sightings):
+            sightings = _distinct([*sightings, new])
+    return sightings
+
+
+def _is_part(new: Sighting, old: Sighting) -> bool:
+    shoulders_and_hips = (new.landmarks - old.landmarks)[_CORNERS[0], :2].reshape(2, 2, 2).mean(1)
+    apart = np.linalg.norm(shoulders_and_hips, axis=-1).min()
+    return bool(apart < _PART * abs(old.region.top) and abs(new.region.top) < _LARGER * abs(old.region.top))
+
+
+def _without(image: Image, others: list[Sighting], kept: Sighting) -> Image:
+    """The image with these people in a flat colour, except where they overlap the one who is kept."""
+    cv2 = video_extra("cv2")
+    mask = np.zeros(image.shape[:2], np.uint8)
+    for sighting, value in (*((each, 1) for each in others), (kept, 0)):
+        points, reach = sighting.landmarks[:, :2].clip(-1e5, 1e5).astype(int), abs(sighting.region.top)
+        for (first, second), width in _OUTLINE:
+            cv2.line(mask, points[first].tolist(), points[second].tolist(), value, int(min(width * reach, 1e4)) + 1)
+    return cv2.copyTo(np.full_like(image, np.median(image[::16, ::16], (0, 1))), mask, image.copy())
 
 
 def _distinct(sightings: list[Sighting | None]) -> list[Sighting]:
@@ -196,9 +283,10 @@ def _recognise(
         costs[row, column] = change + moved * np.exp(-seconds) + 1 - np.exp(-2 * seconds)
     pairs = zip(*linear_sum_assignment(np.minimum(costs, _STRANGER)), strict=True)
     matches, present = {row: known[column] for row, column in pairs if costs[row, column] < _STRANGER}, []
-    for row, (_, region) in enumerate(sightings):
-        person = matches.get(row) or _Track(next(numbers), region, colours[row], frame)
-        person.region, person.frame = region, frame
+    for row, sighting in enumerate(sightings):
+        person = matches.get(row) or _Track(next(numbers), sighting, colours[row], frame)
+        person.sighting, person.frame = sighting, frame
+        person.seen += 1
         person.colours = person.colours + _MEMORY * (colours[row] - person.colours)
         present.append(person)
     return present

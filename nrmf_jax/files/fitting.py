@@ -29,7 +29,7 @@ from nrmf_jax.io.video_file import CODECS
 from nrmf_jax.prior.model import Prior
 
 _EVERY_KIND = ("samples", "seed", "fps", "floor", "up", "character")
-_FILMED = ("noise", "height", "person", "estimates", "picture")
+_FILMED = ("noise", "height", "seated", "person", "estimates", "picture")
 _LENS = ("image_size", "focal")
 # Each kind's class in `sources`, which is imported only when it is needed, and the other options that apply to it.
 SOURCES = {

@@ -41,8 +41,8 @@ class ReadOptions:
                 object.__setattr__(self, field.name, Path(value))
 
     def given(self) -> dict[str, Any]:
-        """The options that are not None."""
-        return {name: value for name, value in vars(self).items() if value is not None}
+        """The options that are neither None nor False."""
+        return {name: value for name, value in vars(self).items() if value is not None and value is not False}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -73,6 +73,8 @@ class FitOptions(ReadOptions):
     file, measured if the camera turns, or guessed for a phone."""
     height: float | None = None
     """One camera, or cameras that are found: the person's height in metres."""
+    seated: bool = False
+    """Videos and 2D keypoints: the person sits throughout, so unseen legs are those of someone on a chair."""
     estimates: Path | None = None
     """Videos and 2D keypoints: a mesh regressor's results for the same frames, to refine with them."""
     picture: Path | None = None

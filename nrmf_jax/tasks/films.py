@@ -49,7 +49,7 @@ def fit_video(
       detections: A `.json` file for each video, in which to save what was seen for `fit_keypoints`.
       detector: MediaPipe's 0.10.21 wheel, or a `pose_landmarker` `.task` file.
       progress: Called after each frame with the number that are done and the number that the video has.
-      options: `floor`, `up`, `height`, `noise`, `estimates` and `body`, as for `fit_keypoints`.
+      options: `floor`, `up`, `height`, `noise`, `seated`, `estimates` and `body`, as for `fit_keypoints`.
 
     Raises:
       InputError: The extra is missing, a file is cut or cannot be decoded, or no person was found.

@@ -27,6 +27,7 @@ from nrmf_jax.detect.video import Cameras, Footage, View, read_footage, standing
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting import weights as presets
 from nrmf_jax.fitting.floor import Floor, estimate_floor, given_height, usual_lowest
+from nrmf_jax.fitting.legs import with_seated_legs, without_unseen_legs
 from nrmf_jax.fitting.levelling import Turn, level_by_feet, levelling, moved
 from nrmf_jax.fitting.noise import check_noise
 from nrmf_jax.fitting.observation import Observation, Posed, replace
@@ -69,6 +70,7 @@ def fit_keypoints(
     up: str | None = None,
     height: float | None = None,
     person: int = 0,
+    seated: bool = False,
     estimates: Motion | None = None,
     body: BodyModel | Skeleton | None = None,
     samples: int = 0,
@@ -93,6 +95,7 @@ def fit_keypoints(
       up: The up axis of the calibration, such as "z". By default it is detected.
       height: The person's, in metres. One camera cannot see it, and assumes 1.77 unless its floor is known.
       person: Whom to follow, counting from 0 for the most prominent.
+      seated: Whether the person sits throughout. Legs that are not seen are then those of someone on a chair.
       estimates: A mesh regressor's pose for each frame, to refine. Its root may be turned into any fixed frame.
         Bones of its own are kept where nothing else tells the body's size; under `jit`, give them as `body`.
       body: As for `fit`.
@@ -117,6 +120,7 @@ def fit_keypoints(
         footage,
         noise=noise,
         floor=floor,
+        seated=seated,
         up=up,
         height=height,
         estimates=estimates,
@@ -173,6 +177,7 @@ def fit_footage(
     floor: Floor = "estimate",
     up: str | None = None,
     height: float | None = None,
+    seated: bool = False,
     estimates: Motion | None = None,
     body: BodyModel | Skeleton | None = None,
     weights: presets.Weights | None = None,
@@ -198,6 +203,10 @@ def fit_footage(
     images, to_level = _observe_padded(footage, views.turned(single(upright)), noise, height)
     scene = _Scene(images, None, upright) if estimates is None else _with_estimates(images, estimates, frames, upright)
     scene = scene if level else scene.turned(to_level)
+    if seated:
+        scene = scene._replace(images=with_seated_legs(scene.images, pad(frames).valid))
+    elif estimates is None:
+        scene = scene._replace(images=without_unseen_legs(scene.images))
     # Where nothing else tells the body's size, the regressor's shape does.
     if body is None and height is None and len(cameras) == 1 and not (stated and level):
         body = _own_bones(estimates)
@@ -276,6 +285,9 @@ def _observe_padded(footage: Footage, views: Views, noise: float | None, height:
         frames, valid = pad(footage.pixels.shape[1])
         landmarks = single(cut(footage.landmarks.swapaxes(0, 1), frames) * valid[:, None, None, None])
     shape, vertical = lift_views(load_lifter(), views, fps=footage.fps, landmarks=landmarks)
+    if footage.outside is not None:  # The lifter has learned what such guesses are worth.
+        inside = ~footage.outside.swapaxes(0, 1)[pad(footage.pixels.shape[1]).frames]
+        views = views._replace(confidence=indexable(views.confidence) * inside)
     focal = stack([camera.matrix[..., 0, 0].mean() for camera in footage.cameras])
     size, pixels = 1.0 if height is None else height / STANDARD_HEIGHT, np.nan if noise is None else noise
     return _observe(views, shape, vertical, *single((focal, pixels, size, USUAL if landmarks is None else BLAZEPOSE)))
@@ -306,7 +318,8 @@ def _with_travel(scene: _Scene, footage: Footage, sliding: Fit) -> tuple[_Scene,
     steps = (steps_for(footage.shot, float(camera.matrix[0, 0]), frames)[:, None] @ from_world)[:, 0]
     centres = find_travel(sliding.motion, np.asarray(scene.images.views.confidence)[:frames, 0] > 0, steps)
     camera = dataclasses.replace(camera, rotation=rotations, translation=-(from_world @ centres[..., None])[..., 0])
-    views = Views.through([camera], footage.pixels).turned(single(scene.turn))
+    poses = Views.through([camera], footage.pixels).turned(single(scene.turn)).extrinsics
+    views = scene.images.views._replace(extrinsics=poses)
     return scene._replace(images=replace(scene.images, views=views)), (camera,)
 
 

@@ -216,3 +216,40 @@ def test_detections_of_version_3_open_and_damaged_steps_are_refused(tmp_path):
         (tmp_path / "bad.json").write_text(json.dumps(data))
         with pytest.raises(InputError, match="damaged detections"):
             read_detections(tmp_path / "bad.json")
+
+
+class Sighted:
+    """Gives whoever of the frame's people is nearest to a region. Only those in the first frame can be found."""
+
+    def __init__(self, frames):
+        self.frames = frames
+
+    def find(self, image, within):
+        return [each.region for each in self.frames[0]] if image[0, 0, 0] == 0 else []
+
+    def read(self, image, region):
+        near = [each for each in self.frames[image[0, 0, 0]] if abs(each.region.centre - region.centre) < 30]
+        return min(near, key=lambda each: abs(each.region.top - region.top), default=None)
+
+
+def person_at(x, reach=50):
+    landmarks = np.ones((33, 6), np.float32)
+    landmarks[:, :2] = [x, 100] + np.random.default_rng(0).uniform(-1, 1, (33, 2)) * [0.2 * reach, 0.8 * reach]
+    landmarks[[11, 12], :2] = x, 70
+    return Sighting(landmarks, Region(x + 100j, -1j * reach))
+
+
+def followed(frames):
+    follower = watching._Follower(Sighted(frames), SIZE, 30, 4)
+    images = (np.full((200, 320, 3), frame, np.uint8) for frame in range(len(frames)))
+    return [list(follower.look(frame, image, afresh=False)) for frame, image in enumerate(images)]
+
+
+def test_somebody_who_is_hidden_for_a_while_is_picked_up_again_without_a_face():
+    found = followed([[person_at(100)]] * 18 + [[]] * 12 + [[person_at(110)]] * 6)
+    assert found == [[0]] * 18 + [[]] * 12 + [[0]] * 6
+
+
+def test_a_small_body_within_a_large_one_is_nobody_and_is_not_followed():
+    large, small = person_at(100), person_at(100, 20)
+    assert followed([[small, large]] * 18 + [[small]] * 3 + [[large]] * 3) == [[0]] * 18 + [[]] * 3 + [[0]] * 3

@@ -81,12 +81,17 @@ class KeypointFiles(FileSource):
             self.floor = None
         elif not self.options.up:
             raise InputError("the vertical of a calibration is only detected in a fit; give `up`")
+        if self.options.seated:
+            raise InputError("`seated` needs the vertical, which is only found in a fit; drop it, or use `fit_file`")
         if self.estimates:
             raise InputError("`estimates` are only aligned with the keypoints in a fit; drop them, or use `fit_file`")
         return [video.observe_turned(self.footage, to_y_up(self.up), self.options.noise, self.options.height)]
 
     def fit(self) -> Fit:
-        known: dict[str, Any] = self.chosen("noise", "up", "height") | {"floor": self.floor, "body": self.body}
+        known: dict[str, Any] = self.chosen("noise", "up", "height", "seated") | {
+            "floor": self.floor,
+            "body": self.body,
+        }
         known |= self.draws()
         takes = []
         for shot, people in self.shots.items():
@@ -192,7 +197,8 @@ class KeypointFiles(FileSource):
         footage = next(iter(self.shots[number].values()))
         if not footage.shot or footage.shot.camera != "travelling":
             return ""
-        if not shows_feet(np.asarray(Views.through(footage.cameras, footage.pixels).confidence)[:, 0] > 0):
+        seen = np.asarray(Views.through(footage.cameras, footage.pixels).confidence)[: footage.pixels.shape[1], 0] > 0
+        if not shows_feet(seen if footage.outside is None else seen & ~footage.outside[0]):
             return ", but no feet are seen to measure that by, so THE PATH IS UNRELIABLE"
         if footage.shot.steps is None or np.isnan(footage.shot.steps).mean() > _BY_FEET:
             return ", judging by the feet where the background does not tell, so the path is rough"
