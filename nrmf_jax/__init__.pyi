@@ -22,11 +22,16 @@ from .files.fitting import fit_file as fit_file
 from .files.fitting import read_observations as read_observations
 from .files.generation import inbetween_files as inbetween_files
 from .files.generation import sample_files as sample_files
+from .files.live import LiveSummary as LiveSummary
+from .files.live import track_video as track_video
 from .files.options import FitOptions as FitOptions
 from .files.options import ReadOptions as ReadOptions
 from .files.outcome import Outcome as Outcome
 from .files.training import train_prior as train_prior
 from .files.viewing import view_files as view_files
+from .fitting.live.tracker import Tracker as Tracker
+from .fitting.live.tracker import TrackerState as TrackerState
+from .fitting.live.tracker import live as live
 from .fitting.observation import Guess as Guess
 from .fitting.observation import Observation as Observation
 from .fitting.observation import Posed as Posed

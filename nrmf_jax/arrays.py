@@ -1,8 +1,9 @@
 """Arrays as users give and get them: their types, precision and shapes."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,25 @@ Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 AnyArray = Any  # of either library
 _FAR = 200.0  # from the origin, in metres: float32 then errs by a hundredth of a millimetre
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Flattened(Generic[Result]):
+    """A pytree that is quick to pass to a compiled function. Flax's modules take a millisecond to flatten."""
+
+    leaves: list[AnyArray]
+    structure: Any = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Result) -> "Flattened[Result]":
+        """Flatten it once."""
+        return cls(*jax.tree.flatten(tree))
+
+    @property
+    def tree(self) -> Result:
+        """The pytree itself."""
+        return self.structure.unflatten(self.leaves)
 
 
 def is_traced(*trees: Any) -> bool:

@@ -16,6 +16,7 @@ EXEMPLIFIED = (
         "pose_loss",
         "project_pose",
         "from_smpl",
+        "live",
         "optim.on_manifold",
     ),
 )

@@ -23,6 +23,7 @@ _MENDS = {"0.10.2": " --xla_cpu_experimental_ynn_fusion_type=individual_dot"}
 COMMANDS = {
     "demo": "Damage a motion, repair it and draw the result. Needs no download.",
     "fit": "Fit clean motion to noisy or incomplete observations.",
+    "live": "Track a person on a camera, and send the poses to an avatar program.",
     "clean": "Remove jitter, pops and foot skate from rotation data.",
     "score": "Rate how plausible each frame is.",
     "sample": "Generate motion.",

@@ -119,6 +119,24 @@ def watch(path: File, detector: BlazePose, *, most: int, progress: Progress | No
     return Detections(people, film.first, [list(each) for each in seen], film.fps, film.size, shots, stored)
 
 
+class LoneFollower:
+    """Stays with one person for as long as they are seen, and then looks for the largest one in view."""
+
+    def __init__(self, detector: BlazePose, size: tuple[int, int]) -> None:
+        self._detector = detector
+        self._whole, *parts = _tiles(*size)
+        self._turns = itertools.cycle(parts)
+        self._last: Sighting | None = None
+
+    def look(self, image: Image) -> Float[np.ndarray, "33 6"]:
+        """Their landmarks in the next frame; zeros if there is nobody."""
+        self._last = self._last and self._detector.read(image, self._last.region)
+        if self._last is None:
+            found = filter(None, _search(self._detector, image, [self._whole, next(self._turns)], []))
+            self._last = max(found, key=lambda each: abs(each.region.top), default=None)
+        return self._last.landmarks if self._last else np.zeros((LANDMARKS, 6), np.float32)
+
+
 class _Follower:
     """Looks for each person where they were in the last frame, and now and then for newcomers."""
 

@@ -129,11 +129,11 @@ def pad_input(
     if start is not None:
         check_motion(start.motion, prior.skeleton, finite=True)
 
-    given = tuple(_validated(observation, prior) for observation in observations)
+    given = tuple(check_observation(observation).validated(prior) for observation in observations)
     timeline = Timeline.plan(
         _count_frames(given, None if start is None else start.motion.frames), fps, prior.config.fps
     )
-    guided = isinstance(start, Start) or (prior.initialiser is not None and any(map(_guesses, given)))
+    guided = isinstance(start, Start) or (prior.initialiser is not None and any(map(makes_guess, given)))
     solver, stages = _plan_stages(given, weights, solver, steps, guided, fixed_bones=isinstance(body, Skeleton))
     size = solver.pad_to if timeline.stride == 1 else 0
     working = pad(timeline.working_frames, size)
@@ -242,7 +242,8 @@ def _at_own_rate(path: Path, timeline: Timeline) -> Path:
     return Path(SO3(rotations), translation)
 
 
-def _validated(observation: Any, prior: Prior) -> Observation:
+def check_observation(observation: Any) -> Observation:
+    """Raise `InputError` unless this is an observation of a kind that can be fitted."""
     name = type(observation).__name__
     if not isinstance(observation, Observation):
         raise InputError(f"a {name} is no observation; wrap it in one, such as `Joints`")
@@ -250,7 +251,7 @@ def _validated(observation: Any, prior: Prior) -> Observation:
         raise InputError(f"{name} is no pytree; decorate it with `jax.tree_util.register_dataclass`")
     if observation.frame_reach not in (0, 1):
         raise InputError(f"{name}.frame_reach is {observation.frame_reach}; a residual may reach one frame at most")
-    return observation.validated(prior)
+    return observation
 
 
 def _count_frames(observations: Sequence[Observation], frames: int | None) -> int:
@@ -265,7 +266,8 @@ def _count_frames(observations: Sequence[Observation], frames: int | None) -> in
     return frames
 
 
-def _guesses(observation: Observation) -> bool:
+def makes_guess(observation: Observation) -> bool:
+    """Whether its kind says anything of the body before it is fitted."""
     kind = type(observation)
     return kind.first_guess is not Observation.first_guess or kind.begin_round is not Observation.begin_round
 

@@ -52,12 +52,13 @@ def lift_views(
 
     `landmarks` are given if the detector was BlazePose: those in space, or zeros where only its pixels are known.
     """
-    lifted = scan(lambda _, seen: (None, lift(lifter, seen, UP, fps=fps)), None, _lifter_inputs(views, landmarks))[1]
-    return _merge_views(views, lifted)
+    lifted = scan(lambda _, seen: (None, lift(lifter, seen, UP, fps=fps)), None, lifter_inputs(views, landmarks))[1]
+    return merge_views(views, lifted)
 
 
 @program
-def _lifter_inputs(views: Views, landmarks: Array | None) -> Seen:
+def lifter_inputs(views: Views, landmarks: Array | None) -> Seen:
+    """What the lifter is shown of each view, with the views on the first axis."""
     confidence = views.confidence * views.present[..., None]
     rays = views.rays * (confidence[..., None] > _LEAST_CONFIDENCE)
     seen = Seen(rays, jnp.zeros_like(rays), jnp.zeros_like(confidence))
@@ -71,7 +72,8 @@ def _lifter_inputs(views: Views, landmarks: Array | None) -> Seen:
 
 
 @program
-def _merge_views(views: Views, lifted: Lifted) -> tuple[Shape, Float[Array, "3"]]:
+def merge_views(views: Views, lifted: Lifted) -> tuple[Shape, Float[Array, "3"]]:
+    """One body of those that were lifted in each view, and a vector along its vertical."""
     across = lifted.spread[..., 0]
     along = jnp.maximum(lifted.spread[..., 1], 1.001 * across)
     discount = jnp.sqrt(1 - across / along)[..., None] * lifted.sight[:, :, None]

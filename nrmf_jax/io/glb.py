@@ -15,7 +15,6 @@ from nrmf_jax.io.gltf_file import INDICES, VERTICES, Gltf, new_gltf
 
 _SURFACE = {"baseColorFactor": [0.2, 0.4, 0.75, 1], "metallicFactor": 0, "roughnessFactor": 0.6}
 _TOE_HEIGHT = 0.02  # metres
-_VRM_SPINE = {"spine": "spine1", "chest": "spine2", "upperChest": "spine3"}
 
 
 def write_glb(
@@ -70,7 +69,7 @@ def write_vrma(path: str | os.PathLike[str], motion: Motion) -> None:
     # Players scale the path by the height of the hips at rest.
     lift = np.array([0, _TOE_HEIGHT - _rest_positions(motion.skeleton)[human.TOES, 1].mean(), 0])
     file = _animated_skeleton(path, motion, lift)
-    parts = gltf.vrm_bones(version=1) | _VRM_SPINE
+    parts = gltf.vrm_bones(version=1) | gltf.VRM_SPINE
     bones = {bone: {"node": names.index(part)} for bone, part in parts.items() if part in names}
     file.document["extensionsUsed"] = [gltf.VRM_ANIMATION]
     file.document["extensions"] = {gltf.VRM_ANIMATION: {"specVersion": "1.0", "humanoid": {"humanBones": bones}}}

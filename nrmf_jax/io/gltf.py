@@ -18,6 +18,7 @@ SUFFIXES = (".glb", ".gltf", ".vrm", ".vrma")
 VRM_ANIMATION = "VRMC_vrm_animation"
 _DEFAULTS = {"translation": (0, 0, 0), "rotation": (0, 0, 0, 1), "scale": (1, 1, 1)}
 _AT_KEY = 0.05  # the share of a frame within which a sample is taken at the key itself
+VRM_SPINE = {"spine": "spine1", "chest": "spine2", "upperChest": "spine3"}
 _VRM_LIMBS = {
     "UpperLeg": "hip",
     "LowerLeg": "knee",

@@ -107,6 +107,18 @@ def lift(lifter: Lifter, seen: Seen, up: Float[ArrayLike, "3"], *, fps: float) -
     return _resized(_lift(lifter, _resized(seen, padded), jnp.asarray(up, jnp.float32), lags), frames)
 
 
+def lift_taps(lifter: Lifter, taps: Seen, up: Float[Array, "3"]) -> Lifted:
+    """Lift a batch of frames, each given at its `TAPS`."""
+    # Its answer for the mirror image errs in other ways, so the mean of the two is better than either.
+    plain, other = lifter(taps, up), lifter(taps.mirrored(), up * FLIP)
+    return Lifted(
+        points=(plain.points + other.points[:, MIRROR] * FLIP[None, None]) / 2,
+        spread=(plain.spread + other.spread[:, MIRROR]) / 2,
+        sight=plain.sight,
+        up=geometry.normalize(plain.up + other.up * FLIP[None]),
+    )
+
+
 def virtual_camera(taps: Seen, up: Float[ArrayLike, "3"]) -> Float[Array, "batch 3 3"]:
     """The right, down and forward axes, as rows, of a camera that looks at the person."""
     forward = geometry.normalize(taps.rays[:, 0].sum(1) + np.array([[0, 0, 1e-3]], np.float32))
@@ -136,14 +148,7 @@ def _lift(lifter: Lifter, seen: Seen, up: Float[Array, "3"], lags: Float[Array, 
         tapped = rows[:, None] + lags[None]
         tapped = jnp.where((tapped < 0) | ((lags == 0) & (TAPS != 0))[None], frames, tapped)
         taps = jax.tree.map(lambda values: values.at[tapped].get(mode="fill", fill_value=0), seen)
-        # Its answer for the mirror image errs in other ways, so the mean of the two is better than either.
-        plain, other = lifter(taps, up), lifter(taps.mirrored(), up * FLIP)
-        return Lifted(
-            points=(plain.points + other.points[:, MIRROR] * FLIP[None, None]) / 2,
-            spread=(plain.spread + other.spread[:, MIRROR]) / 2,
-            sight=plain.sight,
-            up=geometry.normalize(plain.up + other.up * FLIP[None]),
-        )
+        return lift_taps(lifter, taps, up)
 
     with jax.default_matmul_precision("highest"):
         windows = jax.lax.map(window, jnp.arange(frames).reshape(-1, _WINDOW))

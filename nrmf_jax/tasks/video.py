@@ -261,15 +261,16 @@ def fit_footage(
 
 def _at_height(footage: Footage, height: float) -> Footage:
     """With cameras that were found for a person of the standard height moved apart for one of this height."""
-    _check_height(height)
-    scale = height / STANDARD_HEIGHT
+    scale = body_size(height)
     cameras = (dataclasses.replace(camera, translation=scale * camera.translation) for camera in footage.cameras)
     return footage._replace(cameras=tuple(cameras))
 
 
-def _check_height(height: float | None) -> None:
+def body_size(height: float | None) -> float:
+    """Of a person of this height, beside the lifter's body. Raises `InputError` if nobody has it."""
     if height is not None and not is_traced(height) and not _HEIGHTS[0] <= height <= _HEIGHTS[1]:
         raise InputError(f"a `height` of {height:g} is impossible; give the person's in metres")
+    return 1.0 if height is None else height / STANDARD_HEIGHT
 
 
 def _observe_padded(footage: Footage, views: Views, noise: float | None, height: float | None) -> tuple[Images, Turn]:
@@ -277,7 +278,7 @@ def _observe_padded(footage: Footage, views: Views, noise: float | None, height:
     check_noise(noise)
     if height is not None and len(footage.cameras) > 1:
         raise InputError("several cameras measure the person themselves; drop `height`")
-    _check_height(height)
+    size = body_size(height)
     if not is_traced(views) and not jax.device_get(views).present.any():
         raise InputError("no frame shows enough of a body; at least three keypoints of the limbs are needed")
     landmarks = None
@@ -289,7 +290,7 @@ def _observe_padded(footage: Footage, views: Views, noise: float | None, height:
         inside = ~footage.outside.swapaxes(0, 1)[pad(footage.pixels.shape[1]).frames]
         views = views._replace(confidence=indexable(views.confidence) * inside)
     focal = stack([camera.matrix[..., 0, 0].mean() for camera in footage.cameras])
-    size, pixels = 1.0 if height is None else height / STANDARD_HEIGHT, np.nan if noise is None else noise
+    pixels = np.nan if noise is None else noise
     return _observe(views, shape, vertical, *single((focal, pixels, size, USUAL if landmarks is None else BLAZEPOSE)))
 
 

@@ -126,11 +126,12 @@ def _draw_all(image: np.ndarray, number: int, tracks: Sequence[_Track]) -> np.nd
     image = image.copy()
     for first, pixels, seen in tracks:
         if 0 <= number - first < len(pixels):
-            _draw(image, pixels[number - first], seen[number - first])
+            draw_body(image, pixels[number - first], seen[number - first])
     return image
 
 
-def _draw(image: np.ndarray, fitted: Float[np.ndarray, "47 2"], seen: bool) -> None:
+def draw_body(image: np.ndarray, fitted: Float[np.ndarray, "47 2"], seen: bool) -> None:
+    """Draw the pixels of the joints and keypoints on an image in blue, green and red."""
     cv2, thickness = video_extra("cv2"), max(min(image.shape[:2]) // 220, 2) if seen else 1
     for end, start in _BONES:
         if np.isfinite(fitted[[end, start]]).all():
