@@ -33,7 +33,10 @@ from nrmf_jax.training.corpus import load_corpus
 
 LEVELS = (0.01, 0.02, 0.08, 0.12)
 WITHOUT_FIELDS = "Full method without fields"
-SHIPPED = {FULL: Weights(), "+ their heads and the motion field": UNGUIDED}  # the library's weights, not the settings
+SHIPPED = {
+    FULL: Weights(),
+    "+ those, their heads and the motion field": UNGUIDED,
+}  # the library's weights, not the settings
 Fitter = Callable[[np.ndarray, str], np.ndarray]
 
 

@@ -68,8 +68,8 @@ FULL, CLOSED_FORM = "Full method", "smplfitter and a filter"
 METHODS = {
     "IK with smoothness": Method(_IK),
     "+ Gaussian prior": Method((*_IK, *FIELDS), "gaussian"),
-    "+ the paper's three fields instead": Method((*_IK, *FIELDS)),
-    "+ their heads and the motion field": Method((*_IK, *FIELDS, *_GROUND, *MOTION)),
+    "+ NRMF's three fields, no Gaussian prior": Method((*_IK, *FIELDS)),
+    "+ those, their heads and the motion field": Method((*_IK, *FIELDS, *_GROUND, *MOTION)),
     "The paper's recipe": Method((*_IK, *FIELDS, *_GROUND), "paper"),
     "Full method without fields": Method((*_IK, *_GROUND, *_ANCHOR), initialiser=True),
     FULL: Method((*_IK, *FIELDS, *MOTION, *_GROUND, *_ANCHOR), initialiser=True),

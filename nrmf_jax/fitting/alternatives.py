@@ -11,18 +11,22 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nrmf_jax import geometry
 from nrmf_jax.arrays import AnyArray
-from nrmf_jax.body import human
+from nrmf_jax.body import contacts, human
 from nrmf_jax.errors import InputError
 from nrmf_jax.fitting import rounds, start
 from nrmf_jax.fitting.solve.problem import Anchor, Path, pose
 from nrmf_jax.fitting.solve.solver import Stages
 from nrmf_jax.fitting.weights import Solver, Weights, for_alternatives
 from nrmf_jax.prior.denoiser import LEAST_LEVEL, MOST_LEVEL, descend_levels
+from nrmf_jax.prior.initialiser import Initialiser
 from nrmf_jax.prior.model import Prior
 from nrmf_jax.programs import indexable, program, scan
 from nrmf_jax.sharding import varying_like
 
-_LEVELS = np.geomspace(MOST_LEVEL, LEAST_LEVEL, 8, dtype=np.float32)
+_LEVELS = np.geomspace(MOST_LEVEL, LEAST_LEVEL, 6, dtype=np.float32)
+_GAIN = 1.1  # on a draw's departure from the guess, which so few steps leave too small
+_KEY_PERIOD, _KEY_PHASES, _KEY_NOISE = 12, (0, 5), 0.04  # frames, the first in each pass, and metres
+_LEAST_SHARE = 0.1  # of the in-betweened motion, under which it is not worth computing
 _SOLVER = Solver(max_steps=2, first_stages=0, extra_stages=0)
 _KNOWN = 0.04  # metres: the spread under which a joint is varied about the fit, and not about the initialiser's guess
 _HELD, _HELD_TURN = 0.02, 0.15  # metres and radians: how near a drawn motion its solution stays, at worst
@@ -114,7 +118,8 @@ def _draw(
         noise = varying_like(noise, condition)
         varied = descend_levels(lambda x, level: network.vary(guess, condition, x, level[None]), noise[None], _LEVELS)
         drawn = jax.tree.map(lambda x: x[0], start.as_anchor(varied))
-        return _about_fit(drawn, usual, body.joints, body.rotations, spread)
+        drawn = _about_fit(drawn, usual, body.joints, body.rotations, spread)
+        return _inbetweened(network, drawn, evidence, frames, spread)
 
     anchors = jax.vmap(draw, out_axes=1)(jnp.arange(count))
     return anchors._replace(rotations=SO3(anchors.rotations))
@@ -123,7 +128,7 @@ def _draw(
 def _about_fit(drawn: Anchor, usual: Anchor, joints: Array, rotations: Array, spread: Array) -> Anchor:
     """A drawn motion's departure from the initialiser's `usual` one, added to what the fit has found out since."""
     size = jnp.minimum(spread / usual.error, 1)
-    settled = 1 - size * spread**4 / (spread**4 + _KNOWN**4)
+    settled = 1 - size * _unknown(spread)
     found = joints - usual.joints
     weights = spread[..., None] ** -2
     shift = jnp.sum(weights * found, 1, keepdims=True) / weights.sum(1, keepdims=True)
@@ -132,6 +137,36 @@ def _about_fit(drawn: Anchor, usual: Anchor, joints: Array, rotations: Array, sp
     return drawn._replace(
         rotations=geometry.retract(geometry.slerp(usual.rotations, rotations, settled[:, _MOVED]), turned),
         rotation_spread=jnp.minimum(drawn.rotation_spread, _HELD_TURN),
-        joints=base + size[..., None] * (drawn.joints - usual.joints),
+        joints=base + _GAIN * size[..., None] * (drawn.joints - usual.joints),
         joint_spread=jnp.minimum(spread, _HELD),
     )
+
+
+def _inbetweened(network: Initialiser, drawn: Anchor, evidence: start.Evidence, frames: Array, spread: Array) -> Anchor:
+    """Keep keyframes of a drawn motion, and let the initialiser fill in between them, a few times over.
+
+    The denoiser chooses well among poses, but where it must invent steps, their feet slide. The initialiser's do not.
+    Where most of the body was seen, that tells the steps, and the drawn motion is kept.
+    """
+    share = _unknown(jnp.minimum(spread, jnp.median(spread, 1, keepdims=True)))
+    ends = (np.arange(len(frames)) == 0) | (jnp.arange(len(frames)) == evidence.valid.sum() - 1)
+
+    def fill(before: Anchor, phase: Array) -> tuple[Anchor, None]:
+        keys = ((frames + phase) % _KEY_PERIOD == 0) | ends
+        shown = (keys[:, None] | (evidence.confidence > 0)) & evidence.valid[:, None]
+        seen = evidence._replace(joints=before.joints, confidence=1.0 * shown, noise=jnp.float32(_KEY_NOISE))
+        filled = jax.tree.map(lambda x: x[0], start.as_anchor(network(*jax.tree.map(lambda x: x[None], seen))))
+        after = before._replace(
+            rotations=geometry.slerp(drawn.rotations, filled.rotations, share[:, _MOVED]),
+            joints=drawn.joints + share[..., None] * (filled.joints - drawn.joints),
+            contacts=drawn.contacts + share[:, contacts.JOINTS] * (filled.contacts - drawn.contacts),
+        )
+        return after, None
+
+    needed = jnp.max(share * evidence.valid[:, None]) > _LEAST_SHARE
+    return jax.lax.cond(needed, lambda: jax.lax.scan(fill, drawn, jnp.array(_KEY_PHASES))[0], lambda: drawn)
+
+
+def _unknown(spread: Float[Array, "frames joints"]) -> Float[Array, "frames joints"]:
+    """From 0 for a joint that the evidence fixes to 1 for one that it leaves open."""
+    return spread**4 / (spread**4 + _KNOWN**4)
