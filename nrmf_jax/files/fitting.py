@@ -18,7 +18,7 @@ from nrmf_jax.body.model import BodyModel
 from nrmf_jax.detect.kinds import Kind, kind_of, unusable
 from nrmf_jax.errors import InputError, naming
 from nrmf_jax.files import checks, paths
-from nrmf_jax.files.options import File, Files, FitOptions, Progress, as_paths
+from nrmf_jax.files.options import File, Files, FitOptions, Progress, as_paths, check_samples
 from nrmf_jax.files.paths import Item
 from nrmf_jax.files.samples import sample_paths, unstack
 from nrmf_jax.files.sources.source import FileSource
@@ -155,6 +155,7 @@ def check_fits(
     items: Sequence[Item], options: FitOptions, joints: int, *, to: str | None, body: object, overwrite: bool
 ) -> None:
     """Refuse outputs that cannot be written, and options that would do nothing to any input."""
+    check_samples(options.samples, options.seed)
     estimates = [options.estimates] if options.estimates else []
     checks.check_formats(
         itertools.chain(estimates, paths.sources(items)),

@@ -98,7 +98,6 @@ class FitOptions(ReadOptions):
         super().__post_init__()
         if isinstance(self.floor, float) and not abs(self.floor) < 1e9:
             raise InputError(f"`floor` is {self.floor}; give a height, 'estimate' or 'none'")
-        check_samples(self.samples, self.seed)
 
     @property
     def _calibration(self) -> Path | None:
