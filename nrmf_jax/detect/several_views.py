@@ -1,6 +1,7 @@
 """The people in several views of one take, on one clock, with the cameras that saw them."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from nrmf_jax.body import keypoints
 from nrmf_jax.body.camera import Camera, guess_camera, guess_size
 from nrmf_jax.body.layouts import SCORE
 from nrmf_jax.detect.self_calibration import Lens, find_cameras
 from nrmf_jax.detect.sides import untangle
 from nrmf_jax.detect.timing import Timing, find_offsets, sampled
-from nrmf_jax.detect.tracking import Person, choose, find_candidates
+from nrmf_jax.detect.tracking import Person, Track, choose, find_candidates
 from nrmf_jax.errors import InputError
 from nrmf_jax.io.detections import Detections
 
@@ -51,7 +53,14 @@ def follow_views(
     telling = [view[:_TELLING] for view in tracks]
     if cameras is None:
         lenses = [_lens(view, size, focal) for view in views]
-        cameras, timing = find_cameras(telling, lenses, rates, blazepose=blazepose, offsets=offsets)
+        find = functools.partial(find_cameras, lenses=lenses, rates=rates, blazepose=blazepose, offsets=offsets)
+        try:
+            cameras, timing = find(telling)
+        except InputError:
+            if not blazepose:
+                raise
+            # That detector may have turned the person back to front for a while, which spoils the whole track.
+            cameras, timing = find([[part for track in view for part in _by_facing(track)] for view in telling])
     else:
         timing = find_offsets(telling, cameras, rates) if offsets is None else Timing(offsets, tuple(rates))
 
@@ -95,6 +104,14 @@ def _checked(offsets: Sequence[float], views: int) -> tuple[float, ...]:
     if seconds.shape != (views,) or not np.isfinite(seconds).all():
         raise InputError(f"there are {views} views; give as many `offsets`, each the seconds by which one began early")
     return tuple((seconds - seconds[0]).tolist())
+
+
+def _by_facing(track: Track) -> list[Track]:
+    """The frames that show the person's front, and those that show the back, with the longer part first."""
+    left, right = np.moveaxis(track[:, keypoints.among("shoulder"), 0], 1, 0)
+    front = (left > right)[:, None, None]
+    parts = sorted([track * front, track * ~front], key=lambda part: -part[..., SCORE].sum())
+    return [part for part in parts if part.any()]
 
 
 def _lens(view: Detections, size: tuple[int, int] | None, focal: float | None) -> Lens:

@@ -12,7 +12,9 @@ from synthetic import fitted, joints_of, squats, walk
 
 import nrmf_jax
 from nrmf_jax import InputError, metrics
+from nrmf_jax.body import keypoints
 from nrmf_jax.cli import main
+from nrmf_jax.detect.several_views import follow_views
 from nrmf_jax.detect.video import read_footage
 from nrmf_jax.io.calibration import read_cameras
 from nrmf_jax.io.detections import Detections
@@ -71,6 +73,14 @@ def test_cameras_and_offsets_are_found_past_a_larger_bystander_and_from_a_camera
         turn = Rotation.from_matrix(found.rotation @ CAMERAS[0].rotation @ true.rotation.T)
         assert np.degrees(turn.magnitude()) < 2
         np.testing.assert_allclose(centre_of(found) @ CAMERAS[0].rotation + CENTRES[0], centre_of(true), atol=0.5)
+
+
+def test_frames_in_which_blazepose_turns_the_person_round_do_not_mislead():
+    tracks = [detect(POINTS[START - 36 * n :: 4][:75], camera, noise=2) for n, camera in enumerate(CAMERAS[:2])]
+    tracks[1][25:50] = tracks[1][25:50, keypoints.MIRROR]
+    views = [Detections(list(track[:, None]), size=(1920, 1080)) for track in tracks]
+    found = follow_views(views, None, rates=[30, 30], person=0, blazepose=True, offsets=None, size=None, focal=None)
+    assert found.timing.offsets[1] == pytest.approx(0.3, abs=0.02)
 
 
 def test_a_motion_that_repeats_is_called_unsure_until_the_offsets_are_given():
