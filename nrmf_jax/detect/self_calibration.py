@@ -216,9 +216,9 @@ def _try(
     trials = []
     for proposal in proposals:
         pair = [reference, proposal.sighting]
-        shared = sampled(proposal.sighting.image, np.arange(len(reference.image)) + proposal.lag)[..., SCORE].any(1)
-        frames = lively_frames(reference.image * shared[:, None, None], fps, _FEW_FRAMES)
-        adjusted = adjust(pair, _first_poses(*pair, proposal.lag), frames, fps, timed=timed)
+        shared = sampled(proposal.sighting.image, np.arange(len(reference.image)) + proposal.lag)[..., SCORE].max(1)
+        frames = lively_frames(reference.image * (shared[:, None, None] > 0), fps, _FEW_FRAMES)
+        adjusted = adjust(pair, _first_poses(pair[0], pair[1], proposal.lag), frames, fps, timed=timed)
         trials.append((adjusted.misses.mean() * proposal.distance**0.5, proposal.sighting, adjusted))
     (least, sighting, best), *rest = sorted(trials, key=lambda trial: trial[0])
     rivals = [other.poses.lag[1] for cost, _, other in rest if cost < _AS_GOOD * least]

@@ -65,7 +65,7 @@ def angle_plot(rows: Mapping[str, Angles], *, samples: Mapping[str, Sequence[Ang
                 apart = np.array([other[name + side] for other in samples[label]]) - angle
                 half = _BAND * np.std((apart + 180) % 360 - 180, 0, ddof=1)
                 panel.fill_between(time, angle - half, angle + half, color=colour, alpha=0.2, linewidth=0)
-    keys = [Line2D([], [], color=colour, label=side) for side, colour in _SIDES.values()]
+    keys: list[Line2D | Patch] = [Line2D([], [], color=colour, label=side) for side, colour in _SIDES.values()]
     for label, dashes in zip(rows, _DASHES, strict=False):
         keys.append(Line2D([], [], color="black", linestyle=dashes, label=label.encode(errors="replace").decode()))
     if samples:

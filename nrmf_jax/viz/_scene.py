@@ -117,7 +117,7 @@ def stage(rows: Rows, body: BodyModel | None, fps: float | None, betas: Betas | 
     figures = [dataclasses.replace(figure, framing=_shared_framing(figure, leaders)) for figure in figures]
     # Dots are sized for the camera that they end up with.
     return [
-        dataclasses.replace(figure, skin=_dots(np.shape(scene[0])[1], figure.framing.size))
+        dataclasses.replace(figure, skin=_dots(np.asarray(scene[0]).shape[1], figure.framing.size))
         if figure.is_dots
         else figure
         for figure, scene in zip(figures, scenes.values(), strict=True)

@@ -77,7 +77,8 @@ def test_cameras_and_offsets_are_found_past_a_larger_bystander_and_from_a_camera
 
 def test_frames_in_which_blazepose_turns_the_person_round_do_not_mislead():
     tracks = [detect(POINTS[START - 36 * n :: 4][:75], camera, noise=2) for n, camera in enumerate(CAMERAS[:2])]
-    tracks[1][25:50] = tracks[1][25:50, keypoints.MIRROR]
+    # Its pose is then wrong as well.
+    tracks[1][22:52] = detect(points_of(walk(30)) - [0, 0, 0.5], CAMERAS[1])[:, keypoints.MIRROR]
     views = [Detections(list(track[:, None]), size=(1920, 1080)) for track in tracks]
     found = follow_views(views, None, rates=[30, 30], person=0, blazepose=True, offsets=None, size=None, focal=None)
     assert found.timing.offsets[1] == pytest.approx(0.3, abs=0.02)
