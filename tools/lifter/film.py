@@ -21,7 +21,7 @@ from nrmf_jax.body.model import BodyModel
 from nrmf_jax.detect.blazepose import LANDMARKS, BlazePose, Region
 from nrmf_jax.io.atomic import atomic_path
 from nrmf_jax.io.detector_files import load_networks
-from nrmf_jax.training.augment import vary_body, vary_human
+from nrmf_jax.training.augment import straighten_knees, vary_body, vary_human
 from nrmf_jax.training.batches import Clip, sample_clips
 from nrmf_jax.training.corpus import Corpus, load_corpus
 from tools.lifter import studio
@@ -30,6 +30,7 @@ FRAMES, STRIDE = 9, 5  # a detector errs alike in neighbouring frames, so a clip
 BATCH = 64
 _CANVAS = 336  # pixels
 _BLURRED, _CROPPED, _OCCLUDED, _CROWDED = 0.5, 0.1, 0.1, 0.04  # chances
+_LOW, _WALKING_ALONG = 0.15, 0.25  # the shares of clips on or near the floor, and of cameras that travel
 
 
 class Bodies(NamedTuple):
@@ -52,8 +53,8 @@ class Filmed(NamedTuple):
 @jax.jit
 @jax.vmap
 def _vary(key: jax.Array, clip: Clip, other: Clip) -> tuple[jax.Array, ...]:
-    keys = jax.random.split(key)
-    clip = vary_body(keys[0], vary_human(keys[1], clip, other))[0]
+    keys = jax.random.split(key, 3)
+    clip = vary_body(keys[0], vary_human(keys[1], straighten_knees(keys[2], clip), other))[0]
     joints, turns = forward_kinematics(human.SKELETON.with_offsets(clip.offsets), clip.rotations, clip.translation)
     return joints, geometry.to_matrix(turns), jnp.asarray(clip.offsets)
 
@@ -62,7 +63,7 @@ def draw_bodies(corpus: Corpus, count: int, rng: np.random.Generator) -> Bodies:
     """Augmented clips at random speeds."""
 
     def batch() -> tuple[jax.Array, ...]:
-        clips = sample_clips(corpus, BATCH, 2 * FRAMES * STRIDE, rng)
+        clips = sample_clips(corpus, BATCH, 2 * FRAMES * STRIDE, rng, low=_LOW)
         speed = np.exp(rng.normal(0, 0.25, (BATCH, 1))).clip(0.5, 1.8)
         index = np.arange(BATCH)[:, None], np.round(STRIDE * np.arange(FRAMES) * speed).astype(int)
         clips = Clip(*(each[index] for each in clips[:3]), clips.offsets, np.ones((BATCH, FRAMES), bool))
@@ -73,18 +74,20 @@ def draw_bodies(corpus: Corpus, count: int, rng: np.random.Generator) -> Bodies:
 
 
 def in_cameras(bodies: Bodies, rng: np.random.Generator) -> Filmed:
-    """Each clip from a random camera that pans after the hips, with no landmarks yet."""
+    """Each clip from a random camera that pans after the hips or goes along with them, with no landmarks yet."""
     count, hips = len(bodies.joints), bodies.joints[:, :, human.indices("hip")].mean(2)
     around, above = rng.uniform(0, 2 * np.pi, count), np.radians(rng.normal(9, 15, count).clip(-22, 55))
     away = np.stack([np.cos(around) * np.cos(above), np.sin(above), np.sin(around) * np.cos(above)], -1)
     reach = np.linalg.norm(hips - hips.mean(1, keepdims=True), axis=-1).max(1)
     centres = hips.mean(1) + away * np.maximum(np.exp(rng.uniform(0.7, 2.2, count)), reach + 1.7)[:, None]
-    forward = hips - centres[:, None]
+    travel = (hips - hips.mean(1, keepdims=True)) * [1, 0, 1] * (rng.random((count, 1, 1)) < _WALKING_ALONG)
+    centres = centres[:, None] + travel
+    forward = hips - centres
     right = np.cross(forward, [0, 1, 0])
     axes = np.stack([right, np.cross(forward, right), forward], -2)
     roll = Rotation.from_rotvec(np.outer(rng.normal(0, 0.05, count), [0, 0, 1])).as_matrix()
     axes = np.float32(roll[:, None] @ (axes / np.linalg.norm(axes, axis=-1, keepdims=True)))
-    joints = np.float32(bodies.joints - centres[:, None, None]) @ axes.mT
+    joints = np.float32(bodies.joints - centres[:, :, None]) @ axes.mT
     return Filmed(
         joints, axes[:, :, None] @ bodies.matrices, axes[..., 1], np.zeros((count, FRAMES, LANDMARKS, 6), "f")
     )
