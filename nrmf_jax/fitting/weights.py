@@ -203,7 +203,7 @@ MARKERS = _CORRECTING.replace(offsets=2e4, rotation_velocity=3.0, rotation_accel
 CLOUDS = _ROUGH.replace(rotation_velocity=30.0, pose_field=20.0)
 # A regressor's jitter would pass for real acceleration.
 ESTIMATES = _FILMED.replace(motion_position=5.0, motion_velocity=1200.0, relax_acceleration=0.0)
-VIDEO = _FILMED.replace(motion_rotation=100.0, motion_position=100.0, motion_velocity=4000.0)
+VIDEO = _FILMED.replace(motion_rotation=100.0, motion_position=100.0, motion_velocity=4000.0, contact=1e5)
 # Each mends the other's lasting errors, which leaves the priors less to do.
 VIDEO_AND_ESTIMATES = _FILMED.replace(
     loss_scale=2.0, pose_field=10.0, motion_rotation=3.0, motion_position=3.0, motion_velocity=120.0
