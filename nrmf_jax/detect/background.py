@@ -293,7 +293,8 @@ def _focal_in_travel(spans: Sequence[Pairs], usual: float) -> float | None:
 
 def _follow_travel(spans: Sequence[_Span], frames: range, focal: float) -> tuple[Rotation, np.ndarray]:
     """`Shot.rotations` and `Shot.steps`. Where no travel explains the corners, the turns are fitted alone."""
-    turns, steps = {}, np.full((len(frames), 3), np.nan)
+    turns: dict[int, tuple[int, np.ndarray]] = {}
+    steps = np.full((len(frames), 3), np.nan)
     for span, found in zip(spans, _adjust((span.pairs for span in spans), focal), strict=True):
         rotations = found.rotations if _is_explained(found) else _fit_rotations(span.pairs, focal)[0]
         if _is_explained(found):
