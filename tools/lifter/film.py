@@ -54,7 +54,7 @@ class Filmed(NamedTuple):
 @jax.vmap
 def _vary(key: jax.Array, clip: Clip, other: Clip) -> tuple[jax.Array, ...]:
     keys = jax.random.split(key, 3)
-    clip = vary_body(keys[0], vary_human(keys[1], straighten_knees(keys[2], clip), other))[0]
+    clip = vary_body(keys[0], vary_human(keys[1], straighten_knees(keys[2], clip), other))
     joints, turns = forward_kinematics(human.SKELETON.with_offsets(clip.offsets), clip.rotations, clip.translation)
     return joints, geometry.to_matrix(turns), jnp.asarray(clip.offsets)
 
