@@ -82,7 +82,10 @@ def fitted(motion, status=Status.CONVERGED, **more):
     kind = KeypointFit if "cameras" in more else CleaningFit if "pops" in more else Fit
     absent = {field.name: None for field in dataclasses.fields(kind)}
     return kind(
-        **absent | core | {"motion": motion, "status": status, "observed": frames, "doubtful": ~frames[:, 0]} | more
+        **absent
+        | core
+        | {"motion": motion, "status": status, "observed": frames, "doubtful": ~frames[:, 0], "spread": 0.01 * frames}
+        | more
     )
 
 
