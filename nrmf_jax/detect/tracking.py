@@ -113,7 +113,8 @@ def _by_identity(detections: Detections) -> list[dict[int, np.ndarray]]:
 
 
 def _prominence(track: Track) -> float:
-    return float(_extent(track) ** 2 @ track[..., 2].sum(-1))
+    """The area of what is clearly seen, over all frames. Of someone who brushes past the lens, little is."""
+    return float(np.sum((_extent(track) * track[..., 2].sum(-1)) ** 2))
 
 
 def _apart(a: Float[np.ndarray, "*#batch 25 3"], b: Float[np.ndarray, "*#batch 25 3"]) -> Float[np.ndarray, "*batch"]:

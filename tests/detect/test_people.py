@@ -10,6 +10,7 @@ from synthetic import joints_of, walk
 import nrmf_jax
 from nrmf_jax import InputError
 from nrmf_jax.cli import main
+from nrmf_jax.detect.tracking import find_people
 from nrmf_jax.detect.video import read_takes
 from nrmf_jax.files.sources import images
 from nrmf_jax.io.detections import Detections, Shot, write_detections
@@ -98,3 +99,11 @@ def test_shots_and_turns_that_the_fit_does_not_use_are_named(tmp_path, prior):
         )
         assert source.notes[0].startswith("1 of the 2 shots left out") and source.footage.first == 2
         assert ("calibrated as fixed" in source.notes[-1]) == (source.footage.cameras[0].rotation.ndim == 2) == ignored
+
+
+def test_someone_who_brushes_past_the_lens_is_not_the_most_prominent():
+    subject = detect(points_of(walk(60)), camera_at([4, 2.2, 4]))
+    passer_by = subject * [4, 4, 0.4] + [3000, 0, 0]
+    frames = [np.stack([subject[t], passer_by[t]] if t < 15 else [subject[t]]) for t in range(60)]
+    first = find_people(Detections(frames), fps=30, most=2)[0]
+    np.testing.assert_allclose(first, subject)
