@@ -91,6 +91,8 @@ def _unswapped_order(
         return order
     track = np.where(track[frames, :, -1:] > 0, track[frames], 0)
     points = np.where(track[..., -1:] > 0, track[..., :-1], np.nan) / (np.median(body_size(track)) + 1e-9)
+    if in_space:
+        points = _without_spikes(points)
     # Between frames that are far apart, real limbs jump too.
     discount = np.maximum((frames[2:] - frames[:-2]) / (2 * fps * _SMOOTH), 1) ** 2
     for group in groups:
@@ -109,6 +111,12 @@ def _unswapped_order(
             swapped = frames[_cheapest_sides(costs, _SWAP_IN_SPACE / fps if in_space else _SWAP_KEYPOINTS)]
             order[np.ix_(swapped, group)] = mirror[group]
     return order
+
+
+def _without_spikes(points: Float[np.ndarray, "frames points n"]) -> Float[np.ndarray, "frames points n"]:
+    """A median of three frames, which keeps the step of a swap. A single outlier must not pass for one."""
+    padded = np.concatenate([points[2:3], points, points[-3:-2]])
+    return np.median([padded[:-2], points, padded[2:]], 0)
 
 
 def _cheapest_sides(costs: Float[np.ndarray, "triples 2 2 2"], per_frame: float) -> Bool[np.ndarray, " frames"]:

@@ -4,7 +4,7 @@ import csv
 
 import numpy as np
 import pytest
-from synthetic import joints_of, walk
+from synthetic import joints_of, squats, walk
 
 import nrmf_jax
 from benchmarks.accuracy.surface_scenes import wear_markers
@@ -12,6 +12,7 @@ from nrmf_jax import fit_joints, fit_markers, metrics
 from nrmf_jax.body import human
 from nrmf_jax.body.marker_sets import VICON
 from nrmf_jax.cli import main
+from nrmf_jax.detect.sides import order_of_joints
 
 TRUTH = joints_of(walk())
 GOOD = TRUTH + np.random.default_rng(0).normal(0, 0.01, TRUTH.shape)
@@ -69,3 +70,15 @@ def test_the_line_the_report_and_the_result_say_what_was_guessed(tmp_path, capsy
     assert list(np.flatnonzero(np.load(tmp_path / "out.npz")["doubtful"])) == list(range(30, 60))
     with (tmp_path / "report.csv").open(encoding="utf-8-sig") as file:
         assert float(next(csv.DictReader(file))["doubtful"]) == pytest.approx(1 / 3, abs=1e-4)
+
+
+def test_wild_points_beside_gaps_do_not_pass_for_swapped_sides():
+    rng, truth = np.random.default_rng(0), joints_of(squats())
+    for _ in range(100):
+        seen = (
+            truth
+            + rng.normal(0, 0.015, truth.shape)
+            + (rng.random((90, 22, 1)) < 0.03) * rng.normal(0, 0.25, truth.shape)
+        )
+        known = np.abs(np.arange(90)[:, None] - rng.integers(0, 90, 22)) > 15
+        assert (order_of_joints(seen, known, 30) == np.arange(22)).all()
