@@ -170,7 +170,7 @@ _CORRECTING = Weights(
     floor=1e4,
 )
 _DRAWN = _CORRECTING.replace(anchor_velocity=5.0, anchor_acceleration=3.0, joint_acceleration=5e3)
-_FIRM = 1.5e5  # the weight of a drawn motion's contacts
+_FIRM = 6e5  # the weight of a drawn motion's contacts
 _ROUGH = _CORRECTING.replace(joint_acceleration=3e4, velocity_field=0.3, acceleration_field=0.3)
 # One camera, or a regressor, errs alike for many frames, so the priors must count for more.
 _FILMED = _ROUGH.replace(anchor_rotation=0.3, offsets=3e4, pose_field=80.0, rotation_velocity=10.0)

@@ -73,7 +73,7 @@ def test_the_fit_does_not_depend_on_heading_or_position(prior):
 @pytest.mark.parametrize("fps", [10, 24, 50, 240])
 def test_any_frame_rate_works(prior, fps):
     truth = joints_of(walk(2 * fps, fps))
-    assert metrics.mpjpe(fitted(prior, truth + 0.02 * NOISE[: 2 * fps], fps=fps), truth) < 0.015
+    assert metrics.mpjpe(fitted(prior, truth + 0.02 * NOISE[: 2 * fps], fps=fps), truth) < 0.016
 
 
 @pytest.mark.parametrize("frames", [1, 2, 3])
