@@ -71,7 +71,8 @@ def solve_banded(
     if not s:
         # On one core, jaxlib 0.10.2 cannot compile LAPACK's calls beside these empty arrays. So add an idle unknown.
         filled = Curvature(matrix.bands, jnp.zeros((frames, 1, d), rows.dtype), jnp.ones((1, 1), rows.dtype))
-        return solve_banded(filled, rows, jnp.zeros(1, rows.dtype), damping)[0], shared
+        filled, idle = varying_like((filled, jnp.zeros(1, rows.dtype)), matrix, rows)
+        return solve_banded(filled, rows, idle, damping)[0], shared
     side, unravel = ravel_pytree((rows, shared))
 
     def multiply(vector: Array) -> Array:
