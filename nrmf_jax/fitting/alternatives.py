@@ -27,7 +27,7 @@ _LEVELS = np.geomspace(MOST_LEVEL, LEAST_LEVEL, 6, dtype=np.float32)
 _GAIN = 1.1  # on a draw's departure from the guess, which so few steps leave too small
 _KEY_PERIOD, _KEY_PHASES, _KEY_NOISE = 12, (0, 5, 9, 2), 0.04  # frames, the first in each pass, and metres
 _LEAST_SHARE = 0.1  # of the in-betweened motion, under which it is not worth computing
-_SOLVER = Solver(max_steps=2, first_stages=0, extra_stages=0)
+_SOLVER = Solver(max_steps=6, first_stages=0, extra_stages=0)
 _KNOWN = 0.04  # metres: the spread under which a joint is varied about the fit, and not about the initialiser's guess
 _HELD, _HELD_TURN = 0.02, 0.15  # metres and radians: how near a drawn motion its solution stays, at worst
 # For each joint, the one whose place its rotation decides.

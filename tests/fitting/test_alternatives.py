@@ -77,6 +77,13 @@ def test_samples_walk_along_a_path(prior):
     assert (steps >= 3).all() and (steps <= 8).all()
 
 
+def test_most_samples_reach_a_point(prior):
+    seen = np.full_like(TRUTH, np.nan)
+    seen[0], seen[-1, 21] = TRUTH[0], [-0.3, 1.4, 0.9]
+    drawn = fit_joints(prior, seen, floor=0.0, samples=3, key=KEY).samples.joints()
+    assert np.median(distances(drawn[:, -1, 21], seen[-1, 21])) < 0.03
+
+
 def test_ways_to_fill_a_gap_all_pass_through_the_keys(prior):
     known = (np.arange(90) < 10) | (np.arange(90) >= 80)
     filled = nrmf_jax.inbetween(prior, WALK, known=known, floor=0.0, samples=3, key=KEY)
